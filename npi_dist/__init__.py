@@ -1,0 +1,54 @@
+"""Credit-portfolio Monte Carlo on Dask, into Zarr.
+
+The names in `__all__` are the public interface. The submodules are internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from npi_dist.errors import InputError, JobWarning, RunError
+from npi_dist.version import __version__
+
+if TYPE_CHECKING:
+    from npi_dist.api import open_results, reduce, submit
+    from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
+    from npi_dist.models.npi.deals import Deal
+    from npi_dist.models.npi.insurers import Insurer
+    from npi_dist.models.npi.job import NpiJob
+
+__all__ = [
+    "CreditRiskPlusJob",
+    "Deal",
+    "InputError",
+    "Insurer",
+    "JobWarning",
+    "NpiJob",
+    "RunError",
+    "Segment",
+    "__version__",
+    "open_results",
+    "reduce",
+    "submit",
+]
+
+# Loaded on first use, so that `npi-dist --help` does not wait for them.
+_HOMES = {
+    "CreditRiskPlusJob": "models.creditriskplus.job",
+    "Deal": "models.npi.deals",
+    "Insurer": "models.npi.insurers",
+    "NpiJob": "models.npi.job",
+    "Segment": "models.creditriskplus.job",
+    "open_results": "api",
+    "reduce": "api",
+    "submit": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Where blocks run: in this thread, on Dask workers in this process, or on a Dask scheduler elsewhere."""

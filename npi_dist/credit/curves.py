@@ -1,0 +1,45 @@
+"""Cumulative default probabilities over time, for each PD strength."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from npi_dist.credit.ratings import STRENGTHS
+
+Floats = NDArray[np.float64]
+
+# Article 199 of Delegated Regulation (EU) 2015/35.
+_ONE_YEAR = {"aaa": 0.00002, "aa": 0.0001, "a": 0.0005, "bbb": 0.0024, "bb": 0.012, "b": 0.042}
+# The customary CLO rating factors, in basis points, from aaa to ccc-.
+_TEN_YEARS = (1, 10, 20, 40, 70, 120, 180, 260, 360, 610, 940, 1350, 1766, 2220, 2720, 3490, 4770, 6500, 8070)
+_CERTAIN = 1e9  # stands in for an infinite hazard, which cannot be interpolated
+
+
+@dataclass(frozen=True)
+class PdCurves:
+    years: Floats
+    cumulative_pd: Mapping[str, Floats]  # by strength, at `years`
+
+    def at(self, strength: str, years: Floats) -> Floats:
+        """The cumulative hazard is linear between the table's years, from 0, and keeps its last slope after them."""
+        with np.errstate(divide="ignore"):
+            hazard = np.minimum(-np.log1p(-self.cumulative_pd[strength]), _CERTAIN)
+        return np.asarray(-np.expm1(-_extend(years, np.append(0, self.years), np.append(0, hazard))))
+
+
+def built_in_curves() -> PdCurves:
+    """An illustrative table: a power law of the hazard through a one-year and a ten-year PD."""
+    anchors = np.array([STRENGTHS.index(strength) for strength in _ONE_YEAR], np.float64)
+    one_year = np.exp(_extend(np.arange(len(STRENGTHS), dtype=np.float64), anchors, np.log(list(_ONE_YEAR.values()))))
+    first, tenth = -np.log1p(-one_year), -np.log1p(-np.array(_TEN_YEARS) / 1e4)
+    years = np.arange(1.0, 31.0)
+    hazard = first[:, None] * years ** np.log10(tenth / first)[:, None]
+    return PdCurves(years, dict(zip(STRENGTHS, -np.expm1(-hazard), strict=True)))
+
+
+def _extend(x: Floats, known_x: Floats, known_y: Floats) -> Floats:
+    """Linear interpolation that continues the last slope."""
+    slope = (known_y[-1] - known_y[-2]) / (known_x[-1] - known_x[-2])
+    return np.asarray(np.interp(x, known_x, known_y) + slope * np.maximum(x - known_x[-1], 0))

@@ -1,0 +1,75 @@
+"""Agency ratings as people write them, and their notches on the scale of PD strengths. Notch 0 is the strongest."""
+
+import re
+
+# fmt: off
+STRENGTHS = ("aaa", "aa+", "aa", "aa-", "a+", "a", "a-", "bbb+", "bbb", "bbb-", "bb+", "bb", "bb-", "b+", "b", "b-",
+             "ccc+", "ccc", "ccc-")
+_MOODYS = ("Aaa", "Aa1", "Aa2", "Aa3", "A1", "A2", "A3", "Baa1", "Baa2", "Baa3", "Ba1", "Ba2", "Ba3", "B1", "B2", "B3",
+           "Caa1", "Caa2", "Caa3")
+_AM_BEST = {"A++": "aa", "A+": "aa-", "A": "a", "A-": "a-", "B++": "bbb", "B+": "bbb-", "B": "bb", "B-": "bb-",
+            "C++": "b", "C+": "b-", "C": "ccc", "C-": "ccc-"}
+# fmt: on
+WEAKEST = len(STRENGTHS) - 1
+
+AGENCIES = {"sp": "S&P", "moodys": "Moody's", "fitch": "Fitch", "am_best": "AM Best"}
+_LETTERS = {strength.upper(): notch for notch, strength in enumerate(STRENGTHS)}
+_SCALES = {
+    "sp": _LETTERS,
+    "moodys": {rating: notch for notch, rating in enumerate(_MOODYS)},
+    "fitch": _LETTERS,
+    "am_best": {rating: STRENGTHS.index(strength) for rating, strength in _AM_BEST.items()},
+}
+
+_NO_RATING = {"", "-", "--", "NR", "WR", "WD", "NA", "N/A", "N.A.", "#N/A", "#N/A N/A", "NOT RATED"}
+_FAILED = {"D", "SD", "RD"}
+_BELOW_SCALE = {"CC", "C", "CA", "E", "F"}
+_DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
+
+_WORD = (
+    r"(?:cw|rw|watch|outlook)? ?(?:stable|stab|sta|negative|neg|positive|pos|developing|dev|evolving)"
+    r"|watch|rw[npe]|rur|exp|sf|superior|excellent|good|fair|marginal|weak|poor"
+)
+_REMARK = re.compile(rf"(?: ?\((?:{_WORD})\)|(?: ?[/,] ?| )(?:{_WORD})| ?/?\*[+-]?| ?u| ?sf| [IVX]+)$", re.IGNORECASE)
+
+
+def read_rating(agency: str, text: str) -> str | None:
+    """The bare rating, without its watch, outlook or other remarks; None where the text says there is none."""
+    rating = " ".join(text.translate(_DASHES).split())
+    if rating.upper() in _NO_RATING:
+        return None
+    rating = rating.removeprefix("(P)").strip()
+    while remark := _REMARK.search(rating):
+        rating = rating[: remark.start()]
+
+    if agency == "am_best" and rating.lower() in STRENGTHS and rating.islower():
+        raise ValueError(
+            f"{text!r} is in lower case, which is AM Best's issuer credit scale and not its financial strength scale. "
+            "Give the financial strength rating (the issuer rating a+ goes with A, not A+)"
+        )
+    for known in _SCALES[agency]:
+        if known.upper() == rating.upper():
+            return known
+    if rating.upper() in _FAILED | _BELOW_SCALE:
+        state = "means default" if rating.upper() in _FAILED else "lies below the scale, which ends at ccc-"
+        raise ValueError(
+            f"{text!r} {state}. Take the insurer out of the job, or give a pd_strength in place of ratings"
+        )
+    raise ValueError(
+        f"{text!r} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"
+    )
+
+
+def notch_of(agency: str, rating: str) -> int:
+    """Figure 7 of the methodology, for a rating from `read_rating`."""
+    return _SCALES[agency][rating]
+
+
+def read_strength(text: str) -> str:
+    """A PD strength, in either case or in Moody's notation."""
+    strength = text.translate(_DASHES).strip().lower()
+    if strength.capitalize() in _MOODYS:
+        return STRENGTHS[_MOODYS.index(strength.capitalize())]
+    if strength not in STRENGTHS:
+        raise ValueError(f"{text!r} is not a PD strength. Use one of {', '.join(STRENGTHS)}")
+    return strength

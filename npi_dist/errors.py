@@ -1,0 +1,29 @@
+"""What the package raises and warns of."""
+
+_MOST_LISTED = 40
+
+
+class InputError(ValueError):
+    """Bad input. Nothing was written. Each line of the message gives a place, a fault and its cure."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+
+    def __str__(self) -> str:
+        lines = [printable(problem) for problem in self.args[:_MOST_LISTED]]
+        if len(self.args) > _MOST_LISTED:
+            lines.append(f"... and {len(self.args) - _MOST_LISTED:,} more")
+        return "\n".join(lines)
+
+
+class RunError(RuntimeError):
+    """A run failed, or its store is unfinished or damaged."""
+
+
+class JobWarning(UserWarning):
+    """The job runs, but something in it or in its results deserves a look."""
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out, so that a terminal shows them and does not obey them."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

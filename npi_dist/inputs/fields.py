@@ -1,0 +1,122 @@
+"""The kinds of value that jobs and tables hold."""
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Annotated, Any, ClassVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+
+from npi_dist.inputs.numbers import read_number
+
+_LONGEST_NAME = 200
+_TOTALS = {"total", "totals", "subtotal", "grand total"}
+
+
+class Record(BaseModel):
+    """A section of a job, or a row of a table."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    headers: ClassVar[Mapping[str, str]] = {}  # other headings of a column, as `squeeze` gives them
+    unsupported: ClassVar[Mapping[str, str]] = {}  # keys that would change the answer, so are never ignored: the cure
+
+    @classmethod
+    def key_for(cls, heading: str) -> str | None:
+        """The key that a table's heading stands for."""
+        keys = {squeeze(key): key for key in (*cls.model_fields, *cls.unsupported)}
+        return {**cls.headers, **keys}.get(squeeze(heading))
+
+
+def squeeze(heading: str) -> str:
+    """A heading without its case, spacing and punctuation. A % stays: it says that the column is scaled."""
+    return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKC", heading).casefold())
+
+
+def as_text(value: Any) -> str:
+    """A cell as text. A spreadsheet holds the name 7 as the number 7.0."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value) and value % 1 == 0:
+        return str(math.floor(value))
+    if not isinstance(value, str):
+        raise ValueError(f"{value!r} is not text. Write it in quotes, or format the cell as text")
+    return value.strip()
+
+
+def _name(value: Any) -> str:
+    name = unicodedata.normalize("NFC", as_text(value))
+    if not name:
+        raise ValueError("the name is empty. Give one")
+    if len(name) > _LONGEST_NAME:
+        raise ValueError(f"the name has {len(name):,} characters. Use at most {_LONGEST_NAME}")
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
+        raise ValueError(f"{name!r} holds a control character or a line break. Remove it")
+    return name
+
+
+def _not_total(name: str) -> str:
+    if name.casefold().rstrip(":") in _TOTALS:
+        raise ValueError(f"{name!r} is kept for the sum, which is computed. Delete a totals row, or use another name")
+    return name
+
+
+def _decimal(value: Any, info: ValidationInfo, *, percent: bool = False, money: bool = False) -> Decimal:
+    if isinstance(value, str):
+        number, unit = read_number(value, (info.context or {}).get("decimal"))
+        if unit and not (percent if unit == "%" else money):
+            raise ValueError(f"{value!r} cannot carry {unit} here. Give a plain number")
+    elif isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = Decimal(int(value))
+    elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        number = Decimal(repr(float(value)))
+    else:
+        raise ValueError(f"{value!r} is not a number. Write one such as 1234.5")
+    if not math.isfinite(number):
+        raise ValueError(f"{number:.6g} is not a finite number. Give the true value")
+    return number
+
+
+def _within(number: Decimal, low: float, high: float, hint: str) -> None:
+    if not low <= number <= high:
+        raise ValueError(f"{number:.15g} is out of range. Give a value from {low:,g} to {high:,g}{hint}")
+
+
+def number(low: float, high: float, hint: str = "", *, money: bool = False) -> BeforeValidator:
+    def read(value: Any, info: ValidationInfo) -> float:
+        found = _decimal(value, info, money=money)
+        _within(found, low, high, hint)
+        return float(found)
+
+    return BeforeValidator(read)
+
+
+def whole_number(low: int, high: int) -> BeforeValidator:
+    def read(value: Any, info: ValidationInfo) -> int:
+        found = _decimal(value, info)
+        _within(found, low, high, "")
+        if found != found.to_integral_value():
+            raise ValueError(f"{found} is not a whole number. Give one")
+        return int(found)
+
+    return BeforeValidator(read)
+
+
+def _fraction(value: Any, info: ValidationInfo) -> float:
+    found = _decimal(value, info, percent=True)
+    looks_like_percent = 1 < found <= 100 and "%" not in str(value)
+    plain = f"{found.normalize():f}" if looks_like_percent else ""
+    _within(found, 0, 1, f'. For {plain}%, write {found.scaleb(-2).normalize():f} or "{plain}%"' if plain else "")
+    return float(found)
+
+
+def text(read: Callable[[str], Any]) -> BeforeValidator:
+    """A text field that `read` interprets."""
+    return BeforeValidator(lambda value: None if value is None else read(as_text(value)))
+
+
+Name = Annotated[str, BeforeValidator(_name)]
+PoolName = Annotated[Name, AfterValidator(_not_total)]
+Fraction = Annotated[float, BeforeValidator(_fraction)]
+Money = Annotated[float, number(0, 1e24, money=True)]

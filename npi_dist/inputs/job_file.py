@@ -1,0 +1,64 @@
+"""A job's TOML, and changes to it from the command line."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from npi_dist.errors import InputError
+from npi_dist.inputs.text import did_you_mean, read_text
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        cure = 'Correct it: text and percentages need straight quotes ("25%"), and numbers take no commas'
+        raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its brackets nest too deeply. Flatten them") from None
+
+
+def apply_setting(job: dict[str, Any], setting: str) -> tuple[str | int, ...]:
+    """Apply `KEY=VALUE`, and return the keys that lead to the value. An entry of a list goes by its name."""
+    key, equals, value = setting.partition("=")
+    if not (equals and key.strip()):
+        raise InputError(f"--set {setting}: write it as KEY=VALUE, as in --set correlation=0.3")
+    *parents, last = _split_key(key.strip())
+    keys: list[str | int] = []
+    section: Any = job
+    for part in parents:
+        if isinstance(section, list):
+            names = [str(entry.get("name")) if isinstance(entry, dict) else "" for entry in section]
+            if part not in names:
+                raise InputError(f"--set {setting}: no entry is named {part!r}.{did_you_mean(part, names)}")
+            keys.append(names.index(part))
+            section = section[names.index(part)]
+        elif isinstance(section, dict):
+            keys.append(part)
+            section = section.setdefault(part, {})
+    if not isinstance(section, dict):
+        cure = "Name an entry of a list, as in deals.NAME.coverage_months. A table in a file is changed in that file"
+        raise InputError(f"--set {setting}: {'.'.join(parents)} has no keys to set. {cure}")
+    section[last] = _read_value(value.strip())
+    return (*keys, last)
+
+
+def _split_key(key: str) -> list[str]:
+    """By TOML's rules, so that a name with a dot can be quoted."""
+    try:
+        nested: Any = tomllib.loads(f"{key} = 0")
+    except ValueError:
+        return key.split(".")
+    parts = []
+    while isinstance(nested, dict) and nested:
+        part, nested = nested.popitem()
+        parts.append(part)
+    return parts or [key]
+
+
+def _read_value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text  # the shell has usually taken the quotes

@@ -1,0 +1,198 @@
+"""Tables of records: inline, in a file, or in a DataFrame."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from difflib import get_close_matches
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from pydantic import ValidationError, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
+
+from npi_dist.errors import InputError, JobWarning
+from npi_dist.inputs.fields import Record, squeeze
+from npi_dist.inputs.grids import TOP_ROWS, Cells, Grid, TableFile, frame_grid, read_grid
+from npi_dist.inputs.numbers import decipher
+from npi_dist.inputs.validation import Fault, FaultsError, explain, leaf_types, raise_any, unsupported
+
+Row = TypeVar("Row", bound=Record)
+Check = Callable[[Sequence[Row]], Iterator[Fault]]  # its faults' keys are (index of the row, column), or fewer
+
+
+def table(record: type[Row], *checks: Check[Row], most: int) -> WrapValidator:
+    """Makes a field of `list[record]` also take a file's path, its options, or a DataFrame."""
+
+    def check(rows: Sequence[Row]) -> Iterator[Fault]:
+        if not rows:
+            yield Fault((), "the table has no rows. Give at least one")
+        elif len(rows) > most:
+            yield Fault((), f"the table has {len(rows):,} rows. Give at most {most:,}")
+        else:
+            for each in checks:
+                yield from each(rows)
+
+    def read(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> list[Row]:
+        pandas = sys.modules.get("pandas")
+        if pandas and isinstance(value, pandas.DataFrame):
+            return _Reader(record, frame_grid(value, f"the DataFrame given as `{info.field_name}`")).rows(check)
+        if isinstance(value, str | os.PathLike):
+            value = {"path": value}
+        if isinstance(value, Mapping) and "path" in value:
+            options = _options(value)
+            path = Path((info.context or {}).get("folder", "."), os.path.expanduser(options.path))  # noqa: PTH111
+            return _Reader(record, read_grid(path, options, partial(_score, record)), options.decimal).rows(check)
+        if not isinstance(value, list | tuple):
+            raise ValueError(
+                "this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])"
+            )
+        rows: list[Row] = inline(value)
+        raise_any(check(rows))
+        return rows
+
+    return WrapValidator(read)
+
+
+def unique(key: str) -> Check[Any]:
+    def check(rows: Sequence[Record]) -> Iterator[Fault]:
+        seen = set()
+        for index, row in enumerate(rows):
+            value = getattr(row, key)
+            if value in seen:
+                yield Fault((index, key), f"{value!r} is a duplicate. Give each {key} once")
+            seen.add(value)
+
+    return check
+
+
+def _options(value: Mapping[str, Any]) -> TableFile:
+    path = os.fspath(value["path"]) if isinstance(value["path"], os.PathLike) else value["path"]
+    try:
+        return TableFile.model_validate({**value, "path": path})
+    except ValidationError as error:
+        raise FaultsError([fault for fault in explain(error, TableFile) if isinstance(fault, Fault)]) from None
+
+
+def _heading(cell: Any) -> str:
+    return "" if cell is None else f"{cell:g}" if isinstance(cell, float) else str(cell).strip()
+
+
+def _is_blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def _required(record: type[Record]) -> list[str]:
+    return [key for key, field in record.model_fields.items() if field.is_required()]
+
+
+def _score(record: type[Record], cells: Cells) -> tuple[int, int]:
+    keys = {record.key_for(_heading(cell)) for cell in cells if not _is_blank(cell)} - {None}
+    return len(keys.intersection(_required(record))), len(keys)
+
+
+class _Reader(Generic[Row]):
+    """Finds a grid's header and reads the rows under it, reporting all their faults together."""
+
+    def __init__(self, record: type[Row], grid: Grid, decimal: str | None = None) -> None:
+        self.record, self.grid, self.decimal = record, grid, decimal
+        scores = [_score(record, cells) for cells in grid.rows[:TOP_ROWS]]
+        if not any(known for _, known in scores):
+            cure = f"Give one with the columns {', '.join(record.model_fields)}"
+            raise InputError(f"{grid.source}: no header row was found. {cure}")
+        self.header = scores.index(max(scores))
+        self.headings = [_heading(cell) for cell in grid.rows[self.header]]
+        self.columns = self._find_columns()
+
+    def rows(self, check: Check[Row]) -> list[Row]:
+        cells, problems = self._cells()
+        context = {"decimal": self.decimal or self._decimal_mark(cells)}
+        rows = []
+        for number, values in cells.items():
+            try:
+                rows.append(self.record.model_validate(values, context=context))
+            except ValidationError as error:
+                for fault in explain(error, self.record):
+                    problems.append(fault if isinstance(fault, str) else self._say(number, *fault))
+        if not problems:
+            numbers = list(cells)
+            for keys, message in check(rows):
+                problems.append(self._say(numbers[int(keys[0])] if keys else None, keys[1:], message))
+        if problems:
+            raise InputError(*problems)
+        return rows
+
+    def _say(self, row: int | None, keys: Sequence[str | int], message: str) -> str:
+        place = self.grid.source + ("" if row is None else f", row {row}")
+        if keys:
+            key = str(keys[0])
+            place += f", column {self.headings[self.columns[key]] if key in self.columns else key}"
+        return f"{place}: {message}"
+
+    def _find_columns(self) -> dict[str, int]:
+        columns: dict[str, int] = {}
+        ignored, problems = [], []
+        for index, heading in enumerate(self.headings):
+            key = self.record.key_for(heading)
+            if key is None:
+                ignored.append(heading)
+            elif key in columns:
+                problems.append(
+                    f"the columns {self.headings[columns[key]]!r} and {heading!r} both give {key}. Keep one"
+                )
+            elif key not in self.record.unsupported:
+                columns[key] = index
+            elif any(index < len(row) and not _is_blank(row[index]) for row in self.grid.rows[self.header + 1 :]):
+                problems.append(f"column {heading}: {unsupported(self.record, key)}")
+
+        absent = {squeeze(key): key for key in self.record.model_fields if key not in columns}
+        lookalikes = {
+            absent[match]: heading
+            for heading in ignored
+            for match in get_close_matches(squeeze(heading), absent, 1, 0.75)
+        }
+        for key in _required(self.record):
+            if key not in columns:
+                cure = f"Rename {lookalikes[key]!r} if that is it" if key in lookalikes else "Add it"
+                problems.append(f"the column {key} is missing. {cure}")
+        place = f"{self.grid.source}, row {self.header + self.grid.first_row}"
+        if problems:
+            raise InputError(*(f"{place}: {problem}" for problem in problems))
+        for key, heading in lookalikes.items():
+            warnings.warn(
+                f"{place}: the column {heading!r} is ignored. Rename it if it is {key}", JobWarning, stacklevel=1
+            )
+        return columns
+
+    def _cells(self) -> tuple[dict[int, dict[str, Any]], list[str]]:
+        """The filled cells of each row that has any, by row number and key; and the rows that are too long."""
+        width = max(index for index, heading in enumerate(self.headings) if heading) + 1
+        start = self.header + 1
+        cells, problems = {}, []
+        for number, row in enumerate(self.grid.rows[start:], start + self.grid.first_row):
+            values = {key: row[at] for key, at in self.columns.items() if at < len(row) and not _is_blank(row[at])}
+            if self.grid.delimited and not all(map(_is_blank, row[width:])):
+                message = "it has more cells than the header. Put quotes around any cell that holds the delimiter"
+                problems.append(self._say(number, (), message))
+            elif values:
+                cells[number] = values
+        return cells, problems
+
+    def _decimal_mark(self, cells: Mapping[int, Mapping[str, Any]]) -> str | None:
+        """The mark that the numbers give away. They must agree on it, and on their currency."""
+        fields = self.record.model_fields
+        numeric = {key for key in self.columns if key not in fields or str not in leaf_types(fields[key].annotation)}
+        marks: dict[str, str] = {}
+        currencies: dict[str, str] = {}
+        for number, values in cells.items():
+            for key, cell in values.items():
+                if key in numeric and isinstance(cell, str):
+                    written, where = decipher(cell), f"row {number}, column {key} has {cell.strip()!r}"
+                    if len(written.by_mark) == 1:
+                        marks.setdefault(next(iter(written.by_mark)), where)
+                    if written.unit not in ("", "%"):
+                        currencies.setdefault(written.unit, where)
+        for found, what in ((marks, "decimal mark"), (currencies, "currency")):
+            if len(found) > 1:
+                raise InputError(f"{self.grid.source}: {' but '.join(found.values())}. Use one {what} throughout")
+        return next(iter(marks), self.grid.decimal)

@@ -1,0 +1,46 @@
+"""Walker's alias method: one draw from a finite law for one word and one look-up.
+
+A table's length is a power of two. An entry holds its alias in the low bits, where a word holds its slot, and the
+chance of keeping the slot in the rest.
+"""
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats, Integers, Words, inline, kernel
+
+
+@kernel
+def build_alias(weights: Floats, table: Words, queue: Integers) -> None:
+    """Fill `table` by Vose's method. `weights` is overwritten, and `queue` is scratch of the same length."""
+    size = len(table)
+    total = 0.0
+    for slot in range(size):
+        total += weights[slot]
+    light, heavy = 0, size  # the light slots fill the queue from its front, the heavy ones from its back
+    for slot in range(size):
+        weights[slot] *= size / total
+        table[slot] = slot
+        if weights[slot] < 1:
+            queue[light] = slot
+            light += 1
+        else:
+            heavy -= 1
+            queue[heavy] = slot
+    served = 0
+    while served < heavy < size:
+        slot, donor = queue[served], queue[heavy]
+        table[slot] = (np.uint64(weights[slot] * 2.0**64) & ~np.uint64(size - 1)) | np.uint64(donor)
+        weights[donor] = max(0.0, (weights[donor] - 1) + weights[slot])
+        served += 1
+        if weights[donor] < 1:
+            heavy += 1
+
+
+@inline
+def draw_alias(table: Words, start: int, size: int, word: np.uint64) -> int:
+    """A slot of the table that lies at `start`."""
+    mask = np.uint64(size - 1)
+    slot = word & mask
+    entry = table[np.uint64(start) + slot]
+    keep = np.uint64(0) - np.uint64((word | mask) < entry)  # a mask, since a branch here cannot be predicted
+    return np.int64((slot & keep) | (entry & mask & ~keep))  # type: ignore[return-value]

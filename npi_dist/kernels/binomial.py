@@ -1,0 +1,127 @@
+"""Exact binomial counts from alias tables, each built when first needed. NumPy draws those too large for a table."""
+
+import math
+
+import numpy as np
+
+from npi_dist.kernels.alias import build_alias, draw_alias
+from npi_dist.kernels.jit import Floats, Integers, Words, inline, kernel, routine
+from npi_dist.kernels.random_bits import GRAIN, fill, next_word, uniform
+
+_WIDTH = 256  # counts in a table, around the mean
+_MAX_VARIANCE = 150  # up to here the counts outside a table have a probability under 1e-17
+_TABLES = 600
+_TABLES_PER_DEFAULT = 4
+_CHUNK = 4 * GRAIN
+_UNBUILT, _TOO_WIDE = -1, -2
+
+
+def count_defaults(rng: np.random.Generator, stream: Words, trials: int, probability: Floats, out: Integers) -> None:
+    """`out[i]` ~ Binomial(trials, probability[i])."""
+    if _count_defaults(stream, trials, probability, probability.min(), out):
+        left = out < 0
+        out[left] = rng.binomial(trials, probability[left])
+
+
+def split_counts(rng: np.random.Generator, stream: Words, trials: Integers, probability: float, out: Integers) -> None:
+    """`out[i]` ~ Binomial(trials[i], probability)."""
+    if _split_counts(stream, trials, probability, trials.min(), out):
+        left = out < 0
+        out[left] = rng.binomial(trials[left], probability)
+
+
+@routine
+def binomial_window(trials: int, p: float, weights: Floats) -> int:
+    """Fill `weights` in proportion to the probabilities of consecutive counts, and return the first of them."""
+    if trials * p * (1 - p) > _MAX_VARIANCE:
+        return _TOO_WIDE
+    mode = min(trials, int((trials + 1) * p))
+    below = int(_WIDTH // 2 - 14 * (1 - 2 * p))  # more room on the side of the longer tail
+    first = max(0, min(mode - below, trials + 1 - _WIDTH))
+    for slot in range(_WIDTH):
+        weights[slot] = 0.0
+    weights[mode - first] = weight = 1.0
+    for count in range(mode, min(trials, first + _WIDTH - 1)):
+        weight *= (trials - count) * p / ((count + 1) * (1 - p))
+        if weight < 1e-22:
+            break
+        weights[count + 1 - first] = weight
+    weight = 1.0
+    for count in range(mode, first, -1):
+        weight *= count * (1 - p) / ((trials - count + 1) * p)
+        if weight < 1e-22:
+            break
+        weights[count - 1 - first] = weight
+    return first
+
+
+@routine
+def _build(trials: int, p: float, tables: Words, row: int) -> int:
+    weights = np.empty(_WIDTH)
+    first = binomial_window(trials, p, weights)
+    if first != _TOO_WIDE:
+        build_alias(weights, tables[row * _WIDTH : (row + 1) * _WIDTH], np.empty(_WIDTH, np.int64))
+    return first
+
+
+@inline
+def _invert(trials: int, p: float, u: float) -> int:
+    """The binomial quantile at `u`, for a mean well under 1."""
+    mass = math.exp(trials * math.log1p(-p))
+    count = 0
+    while u > mass > 0 and count < trials:
+        u -= mass
+        mass *= (trials - count) * p / ((count + 1) * (1 - p))
+        count += 1
+    return count
+
+
+@kernel
+def _count_defaults(stream: Words, trials: int, probability: Floats, least: float, out: Integers) -> int:
+    """A table serves the grid point under each probability, and the survivors then face the small remainder.
+
+    Returns how many counts were left at -1.
+    """
+    step = 1 / (_TABLES_PER_DEFAULT * max(trials, 1))
+    tables, first = np.empty(_TABLES * _WIDTH, np.uint64), np.full(_TABLES, _UNBUILT)
+    words, left = np.empty(_CHUNK, np.uint64), 0
+    for start in range(0, len(out), _CHUNK):
+        chances, counts = probability[start : start + _CHUNK], out[start : start + _CHUNK]
+        fill(stream, words, len(counts))
+        for i in range(len(counts)):
+            p = chances[i]
+            row = int((p - least) * (1 / step))
+            tabled = min(p, least + row * step)
+            if row < _TABLES and first[row] == _UNBUILT:
+                first[row] = _build(trials, min(1.0, least + row * step), tables, row)
+            if row >= _TABLES or first[row] == _TOO_WIDE or p > 0.5:
+                counts[i] = -1
+                left += 1
+                continue
+            count = first[row] + draw_alias(tables, row * _WIDTH, _WIDTH, words[i])
+            u = uniform(next_word(stream))
+            # (1 − r)^n ≥ 1 − n·r settles most remainders without a logarithm.
+            if (1 - u) * (1 - tabled) < (trials - count) * (p - tabled):
+                count += _invert(trials - count, (p - tabled) / (1 - tabled), u)
+            counts[i] = count
+    return left
+
+
+@kernel
+def _split_counts(stream: Words, trials: Integers, probability: float, least: int, out: Integers) -> int:
+    """One table for each number of trials. Returns how many counts were left at -1."""
+    tables, first = np.empty(_TABLES * _WIDTH, np.uint64), np.full(_TABLES, _UNBUILT)
+    words, left = np.empty(_CHUNK, np.uint64), 0
+    for start in range(0, len(out), _CHUNK):
+        totals, counts = trials[start : start + _CHUNK], out[start : start + _CHUNK]
+        fill(stream, words, len(counts))
+        for i in range(len(counts)):
+            row = totals[i] - least
+            if row < _TABLES and first[row] == _UNBUILT:
+                first[row] = _build(totals[i], probability, tables, row)
+            if row >= _TABLES or first[row] == _TOO_WIDE:
+                counts[i] = -1
+                left += 1
+            else:
+                counts[i] = first[row] + draw_alias(tables, row * _WIDTH, _WIDTH, words[i])
+    return left

@@ -1,0 +1,112 @@
+"""Sparse histograms: rising values with their weights, a value being the mean of what its entry holds.
+
+A bin is a float's exponent and its leading `bits`, so no range is needed in advance. Under `scale`, a power of two,
+bins are of equal width. Zero has a bin to itself.
+"""
+
+import math
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats, Integers, inline, kernel
+
+HALF_UP = 0.5 + 1e-7  # a value halfway between grid points goes up, whatever its rounding error
+
+
+@inline
+def _bin(x: float, bits: int, scale: float) -> int:
+    size = abs(x)
+    folded = np.float64(size + max(size, scale))
+    number = ((folded.view(np.int64) - np.float64(scale).view(np.int64)) >> (52 - bits)) + (size > 0)
+    sign = np.float64(x).view(np.int64) >> 63
+    return (number ^ sign) - sign  # type: ignore[return-value]
+
+
+@kernel
+def summarise(sample: Floats, bits: int, scale: float, moments: Floats) -> tuple[Floats, Floats]:
+    """A sample's histogram. `moments` gets its size, its mean and its next three central moments."""
+    low, high, mean = sample[0], sample[0], 0.0
+    for i in range(len(sample)):
+        low, high, mean = min(low, sample[i]), max(high, sample[i]), mean + sample[i]
+    mean = low if low == high else mean / len(sample)
+
+    first = _bin(low, bits, scale)
+    dense = np.zeros((_bin(high, bits, scale) - first + 1, 2))
+    second = third = fourth = 0.0
+    for i in range(len(sample)):
+        row = np.uint64(_bin(sample[i], bits, scale) - first)
+        dense[row, 0] += 1
+        dense[row, 1] += sample[i]
+        distance = sample[i] - mean
+        square = distance * distance
+        second, third, fourth = second + square, third + square * distance, fourth + square * square
+    size = len(sample)
+    moments[0], moments[1], moments[2], moments[3], moments[4] = size, mean, second / size, third / size, fourth / size
+
+    values, weights = np.empty(len(dense)), np.empty(len(dense))
+    written = 0
+    for bin_ in range(len(dense)):
+        if dense[bin_, 0] > 0:
+            values[written], weights[written] = dense[bin_, 1] / dense[bin_, 0], dense[bin_, 0]
+            written += 1
+    return values[:written], weights[:written]
+
+
+@inline
+def _coarsen(values: Floats, weights: Floats, begin: int, end: int, bits: int, scale: float, grid: float) -> int:
+    """Pool the entries that share a bin and a nearest grid point, in place. Returns the new end."""
+    written, previous = begin, 0
+    for i in range(begin, end):
+        key = _bin(values[i], bits, scale) + (math.floor(values[i] / grid + HALF_UP) if grid > 0 else 0)
+        if written > begin and key == previous:
+            weights[written - 1] += weights[i]
+            values[written - 1] += (values[i] - values[written - 1]) * (weights[i] / weights[written - 1])
+        else:
+            values[written], weights[written] = values[i], weights[i]
+            written, previous = written + 1, key
+    return written
+
+
+@kernel
+def merge_histograms(
+    left: tuple[Integers, Floats, Floats],
+    right: tuple[Integers, Floats, Floats],
+    binning: tuple[Integers, Floats, Floats, Integers],
+) -> tuple[Integers, Floats, Floats]:
+    """Merge two sets of (sizes, values, weights). A histogram stays exact until it has more than `atoms` entries."""
+    (left_sizes, left_values, left_weights), (right_sizes, right_values, right_weights) = left, right
+    bits, scale, grid, atoms = binning
+    sizes = np.empty_like(left_sizes)
+    values, weights = np.empty(len(left_values) + len(right_values)), np.empty(len(left_values) + len(right_values))
+    i = j = written = 0
+    for series in range(len(sizes)):
+        begin, left_end, right_end = written, i + left_sizes[series], j + right_sizes[series]
+        while i < left_end or j < right_end:
+            a = left_values[i] if i < left_end else np.inf
+            b = right_values[j] if j < right_end else np.inf
+            take_left, take_right = j == right_end or a <= b, i == left_end or (j < right_end and not a < b)
+            values[written] = a if take_left else b
+            weights[written] = (left_weights[i] if take_left else 0.0) + (right_weights[j] if take_right else 0.0)
+            i, j, written = i + take_left, j + take_right, written + 1
+        if written - begin > atoms[series]:
+            written = _coarsen(values, weights, begin, written, bits[series], scale[series], grid[series])
+        sizes[series] = written - begin
+    return sizes, values[:written], weights[:written]
+
+
+@kernel
+def order_statistics(sizes: Integers, values: Floats, weights: Floats, above: Floats) -> tuple[Floats, Floats]:
+    """For each series and each weight in `above`: the least value with no more than that weight beyond it, and the
+    weighted sum of the excesses over that value."""
+    found, excess = np.empty((len(sizes), len(above))), np.empty((len(sizes), len(above)))
+    end = 0
+    for series in range(len(sizes)):
+        begin, end = end, end + sizes[series]
+        for column in range(len(above)):
+            i, beyond, total = end - 1, 0.0, 0.0
+            while i > begin and beyond + weights[i] <= above[column]:
+                beyond += weights[i]
+                total += beyond * (values[i] - values[i - 1])
+                i -= 1
+            found[series, column], excess[series, column] = values[i], total
+    return found, excess

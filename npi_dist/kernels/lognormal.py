@@ -1,0 +1,93 @@
+"""Sums of lognormal amounts. Every amount is drawn, in single precision; the sums are in double precision."""
+
+import math
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats, Integers, Singles, Words, inline, kernel, polynomial, routine
+from npi_dist.kernels.random_bits import fill
+
+_COLUMNS, _ROWS = 64, 32
+_AMOUNTS = _COLUMNS * _ROWS  # drawn at a time: they stay in the first-level cache
+
+# Chebyshev interpolants. The tests bound their error.
+_MINUS_TWO_LOG = (0.197907015, -0.322524958, 0.345564121, -0.398266958, 0.499378139, -0.66669212, 1.0000075, -2.0)
+_SINE = (0.000151671704, -0.00467414384, 0.0796899183, -0.64596376, 1.57079632)
+_COSINE = (0.000858134467, -0.0208105152, 0.253650674, -1.2336982, 0.999999953)
+_POWER_OF_TWO = (0.00133813025, 0.00966636852, 0.0555038101, 0.24022349, 0.693147181, 1.0)
+
+_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_ROUNDER = np.float32(1.5 * 2**23)  # adding this leaves the nearest integer in the low bits
+_LOG_2 = math.log(2)
+
+
+@inline
+def _radius(high: np.int32, low: np.int32) -> np.float32:
+    """√(−2 ln u) for a uniform u of 40 bits, which reaches 7.5 standard deviations."""
+    coarse, fine = np.float32(np.int32(high & 0x7FFFFFFF)), np.float32(np.int32((low & 0x1FF) * 2 + 1))
+    bits = np.float32(polynomial(fine, (2.0**-41, coarse * np.float32(2.0**-31)))).view(np.int32)
+    whole_part = np.int32(np.int32(bits - _ROOT_HALF_BITS) & -(2**23))
+    excess = np.int32(bits - whole_part).view(np.float32) - np.float32(1)
+    of_mantissa = excess * polynomial(excess, _MINUS_TWO_LOG)
+    return np.float32(np.sqrt(polynomial(np.float32(whole_part), (-2 * _LOG_2 / 2**23, of_mantissa))))
+
+
+@inline
+def _power_of_two(x: np.float32) -> np.float32:
+    shifted = np.float32(x + _ROUNDER)
+    of_fraction = np.float32(polynomial(x - (shifted - _ROUNDER), _POWER_OF_TWO))
+    return np.int32(of_fraction.view(np.int32) + (shifted.view(np.int32) << 23)).view(np.float32)
+
+
+@routine
+def lognormals(words: Words, sigma: float, logs: Singles, out: Singles) -> None:
+    """Two values of exp(sigma·N) for each word, by Box and Muller's method. `logs` is scratch, as long as `out`."""
+    pairs = len(words)
+    high, low = words[: pairs // 2].view(np.int32), words[pairs // 2 :].view(np.int32)
+    first, second = logs[:pairs], logs[pairs:]
+    scale = np.float32(sigma / _LOG_2)
+    # Three short loops keep the processor busier than one long one.
+    for i in range(pairs):
+        out[i] = scale * _radius(high[i], low[i])
+    for i in range(pairs):
+        # The angle's 23 bits cover half of the circle, and the sign bit of `high` picks the half.
+        turn = np.float32(np.int32((low[i] & -512) | 256)) * np.float32(2.0**-31)
+        signed = np.int32(np.float32(out[i]).view(np.int32) | (high[i] & -(2**31))).view(np.float32)
+        first[i] = out[i] * turn * polynomial(turn * turn, _SINE)
+        second[i] = signed * polynomial(turn * turn, _COSINE)
+    for i in range(2 * pairs):
+        out[i] = _power_of_two(logs[i])
+
+
+@routine
+def _accumulate(amounts: Singles, down: Floats, before: Floats) -> None:
+    """Running totals down each column, which vectorise, and the total of all the columns before each."""
+    for i in range(_AMOUNTS):
+        down[i + _COLUMNS] = down[i] + amounts[i]
+    for column in range(_COLUMNS):
+        before[column + 1] = before[column] + down[_AMOUNTS + column]
+
+
+@kernel
+def add_lognormal_sums(stream: Words, counts: Integers, median: float, sigma: float, out: Floats) -> None:
+    """Add to `out[i]` the sum of `counts[i]` independent amounts, each `median`·exp(sigma·N).
+
+    A sum is a difference of two running totals, so its cost has no loop of unpredictable length.
+    """
+    words = np.empty(_AMOUNTS // 2, np.uint64)
+    logs, amounts = np.empty(_AMOUNTS, np.float32), np.empty(_AMOUNTS, np.float32)
+    down, before = np.zeros(_AMOUNTS + _COLUMNS), np.zeros(_COLUMNS + 1)
+    used, used_total = _AMOUNTS, 0.0
+    for i in range(len(counts)):
+        used += counts[i]
+        carried = 0.0
+        while used > _AMOUNTS:
+            carried += before[_COLUMNS] - used_total
+            used, used_total = used - _AMOUNTS, 0.0
+            fill(stream, words, len(words))
+            lognormals(words, sigma, logs, amounts)
+            _accumulate(amounts, down, before)
+        column, row = np.uint64(used) // np.uint64(_ROWS), np.uint64(used) % np.uint64(_ROWS)
+        running_total = before[column] + down[row * np.uint64(_COLUMNS) + column]
+        out[i] += median * (carried + (running_total - used_total))
+        used_total = running_total

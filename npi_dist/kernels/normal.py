@@ -1,0 +1,56 @@
+"""The normal quantile function in double precision, without branches, so that loops over it are vectorised."""
+
+import math
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats, inline, polynomial, routine
+
+# Wichura, "Algorithm AS 241: The Percentage Points of the Normal Distribution" (1988): a ratio for each region.
+# fmt: off
+_CENTRE_TOP = (2509.0809287301227, 33430.575583588128, 67265.770927008701, 45921.953931549871,
+               13731.693765509461, 1971.5909503065514, 133.14166789178438, 3.3871328727963666)
+_CENTRE_BOTTOM = (5226.4952788528546, 28729.085735721943, 39307.895800092711, 21213.794301586596,
+                  5394.1960214247511, 687.18700749205791, 42.313330701600911, 1.0)
+_TAIL_TOP = (7.7454501427834141e-4, 0.022723844989269185, 0.24178072517745061, 1.2704582524523684,
+             3.6478483247632046, 5.7694972214606914, 4.6303378461565453, 1.4234371107496836)
+_TAIL_BOTTOM = (1.0507500716444168e-9, 5.4759380849953449e-4, 0.015198666563616457, 0.14810397642748007,
+                0.68976733498510000, 1.6763848301838038, 2.0531916266377588, 1.0)
+_FAR_TOP = (2.0103343992922881e-7, 2.7115555687434876e-5, 0.0012426609473880784, 0.026532189526576123,
+            0.29656057182850489, 1.7848265399172913, 5.4637849111641144, 6.6579046435011038)
+_FAR_BOTTOM = (2.0442631033899398e-15, 1.4215117583164459e-7, 1.8463183175100547e-5, 7.8686913114561326e-4,
+               0.014875361290850615, 0.13692988092273581, 0.59983220655588794, 1.0)
+# fmt: on
+_FAR = math.exp(-25)
+_ATANH = tuple(2 / odd for odd in range(17, 0, -2))
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_LOG_2 = math.log(2)
+
+
+@inline
+def _log(x: float) -> float:
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return float(np.int32(exponent) * _LOG_2 + ratio * polynomial(ratio * ratio, _ATANH))
+
+
+@routine
+def normal_quantiles(probability: Floats, out: Floats, count: int) -> None:
+    """Quantiles of the first `count` probabilities. Those of 0 and 1 are finite, near ±37."""
+    # Two short loops keep the processor busier than one long one.
+    for i in range(count):
+        p = probability[i]
+        out[i] = math.sqrt(-_log(max(min(p, 1 - p), 1e-300)))
+    for i in range(count):
+        offset = probability[i] - 0.5
+        central, root = 0.180625 - offset * offset, out[i] - 1.6
+        centre_top, centre_bottom = offset * polynomial(central, _CENTRE_TOP), polynomial(central, _CENTRE_BOTTOM)
+        tail_top, tail_bottom = math.copysign(polynomial(root, _TAIL_TOP), offset), polynomial(root, _TAIL_BOTTOM)
+        out[i] = (centre_top if central >= 0 else tail_top) / (centre_bottom if central >= 0 else tail_bottom)
+    for i in range(count):
+        p = probability[i]
+        if min(p, 1 - p) < _FAR:
+            root = math.sqrt(-_log(max(min(p, 1 - p), 1e-300))) - 5
+            out[i] = math.copysign(polynomial(root, _FAR_TOP) / polynomial(root, _FAR_BOTTOM), p - 0.5)

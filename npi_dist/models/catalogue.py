@@ -1,0 +1,66 @@
+"""From a file, a dict or a typed job to a checked job, and from that to its model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
+
+from npi_dist.errors import InputError
+from npi_dist.inputs.job_file import apply_setting, read_toml
+from npi_dist.inputs.text import did_you_mean
+from npi_dist.inputs.validation import Keys, describe, explain
+from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
+from npi_dist.models.job import Job
+from npi_dist.models.npi.job import NpiJob
+
+if TYPE_CHECKING:
+    from npi_dist.models.model import Model
+
+JobSource = str | os.PathLike[str] | Mapping[str, Any] | Job
+
+_JOBS: dict[str, type[Job]] = {"npi": NpiJob, "creditrisk+": CreditRiskPlusJob}
+
+
+def load_job(source: JobSource, settings: Sequence[tuple[str, str]] = ()) -> Job:
+    """Read and check a job with its tables. `settings` pairs each KEY=VALUE with the flag that it came from."""
+    name, folder = "the job", Path()
+    if isinstance(source, Job):
+        data = source.model_dump(warnings=False)  # checked again, since `model_copy` checks nothing
+    elif isinstance(source, Mapping):
+        data = dict(source)
+    elif isinstance(source, str | os.PathLike):
+        name, folder, data = os.fspath(source), Path(source).parent, read_toml(Path(source))
+    else:
+        raise InputError(f"a job cannot be a {type(source).__name__}. Give a file's path, a dict or a typed job")
+    flags = {apply_setting(data, setting): flag for flag, setting in settings}
+
+    def place(keys: Keys) -> str:
+        origin = next((flag for changed, flag in flags.items() if keys[: len(changed)] == changed), name)
+        return f"{origin}, {describe(keys, data)}" if keys else origin
+
+    kind = data.get("model")
+    if not isinstance(kind, str) or kind not in _JOBS:
+        fault = (
+            "missing." if kind is None else f"{kind!r} is not a model of this version.{did_you_mean(str(kind), _JOBS)}"
+        )
+        raise InputError(f"{place(('model',))}: {fault} Use {' or '.join(map(repr, _JOBS))}")
+    try:
+        return _JOBS[kind].model_validate(data, context={"folder": folder})
+    except ValidationError as error:
+        faults = explain(error, _JOBS[kind])
+        problems = [fault if isinstance(fault, str) else f"{place(fault.keys)}: {fault.message}" for fault in faults]
+        raise InputError(*dict.fromkeys(problems)) from None
+
+
+def build_model(job: Job) -> "Model":
+    # Imported here, so that a job is checked before Numba loads.
+    if isinstance(job, NpiJob):
+        from npi_dist.models.npi.model import NpiModel
+
+        return NpiModel(job)
+    assert isinstance(job, CreditRiskPlusJob)
+    from npi_dist.models.creditriskplus.model import SegmentModel
+
+    return SegmentModel(job)

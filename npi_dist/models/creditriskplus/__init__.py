@@ -1,0 +1,1 @@
+"""CreditRisk+ for segments of like contracts, with lognormal losses and gains."""

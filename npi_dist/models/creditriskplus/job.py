@@ -1,0 +1,102 @@
+"""The job of `model = "creditrisk+"`."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import model_validator
+
+from npi_dist.inputs.fields import Fraction, Money, Name, PoolName, Record, number, whole_number
+from npi_dist.inputs.tables import table, unique
+from npi_dist.inputs.validation import Fault, raise_any
+from npi_dist.models.job import Job
+
+LogMean = Annotated[float, number(-50, 50, ": it is the mean of the natural log of an amount, not the amount")]
+LogDeviation = Annotated[float, number(0, 5, ": it is the standard deviation of the natural log of an amount")]
+
+_LOGNORMAL = ("loss_probability", "loss_mu", "loss_sigma", "gain_mu", "gain_sigma")
+
+
+class Segment(Record):
+    """Like contracts. A default loses a constant `lgd`, or else a lognormal amount that may be a gain."""
+
+    name: PoolName
+    contracts: Annotated[int, whole_number(0, 10**9)]
+    exposure: Money
+    pd: Fraction
+    weight: Fraction | None = None
+    pd_std: Fraction | None = None
+    lgd: Fraction | None = None
+    loss_probability: Fraction | None = None
+    loss_mu: LogMean | None = None
+    loss_sigma: LogDeviation | None = None
+    gain_mu: LogMean | None = None
+    gain_sigma: LogDeviation | None = None
+    # These have no bearing on one year's losses with all recoveries.
+    next: Name | None = None
+    irb_lgd: Fraction | None = None
+    sale_loss_probability: Fraction | None = None
+    sale_loss_mu: LogMean | None = None
+    sale_loss_sigma: LogDeviation | None = None
+
+    headers: ClassVar[Mapping[str, str]] = {"segment": "name", "ead": "exposure"}
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        raise_any(_gaps(self))
+        return self
+
+
+def _gaps(segment: Segment) -> Iterator[Fault]:
+    if segment.weight is None and segment.pd_std is None:
+        yield Fault(("weight",), "missing. Give `weight` or `pd_std`")
+    if segment.contracts == 0 and segment.exposure > 0:
+        yield Fault(("contracts",), "there is an exposure but no contracts. Give their number")
+    given = [key for key in _LOGNORMAL if getattr(segment, key) is not None]
+    if segment.lgd is not None:
+        if given:
+            yield Fault(("lgd",), f"both lgd and {given[0]} are given. Keep the constant LGD or the lognormal law")
+    elif segment.loss_probability is None:
+        key = "loss_probability" if given else "lgd"
+        yield Fault((key,), f"missing. Give `lgd`, or else {', '.join(_LOGNORMAL)}")
+    else:
+        for side, chance in (("loss", segment.loss_probability), ("gain", 1 - segment.loss_probability)):
+            for key in (f"{side}_mu", f"{side}_sigma"):
+                if chance > 0 and key not in given:
+                    yield Fault((key,), f"missing. Give it, since a default can end in a {side}")
+
+
+class CreditRiskPlusJob(Job):
+    """Segments of contracts whose default rates move with a gamma factor. The fields are the job file's keys."""
+
+    model: Literal["creditrisk+"] = "creditrisk+"
+    factor_variance: Annotated[float, number(0, 1000)] = 2
+    factors: Literal["common", "independent"] = "common"
+    recoveries: Literal["all"] = "all"
+    years: Literal[1] = 1
+    segments: Annotated[list[Segment], table(Segment, unique("name"), most=10_000)]
+
+    unsupported: ClassVar[Mapping[str, str]] = {
+        **Job.unsupported,
+        **dict.fromkeys(("obligors", "sectors", "defaults", "loss_unit"), "Give `segments`"),
+    }
+
+    def _cautions(self) -> Iterator[str]:
+        for segment in self.segments:
+            weight = _uncapped_weight(segment, self.factor_variance)
+            if weight > 1 + 1e-9:
+                yield f"segment {segment.name}: its pd_std implies a factor weight of {weight:.3g}, capped at 1"
+
+
+def factor_weight(segment: Segment, factor_variance: float) -> float:
+    """Equation 5 of the leasing study, where a `pd_std` is given."""
+    return min(1.0, _uncapped_weight(segment, factor_variance))
+
+
+def _uncapped_weight(segment: Segment, factor_variance: float) -> float:
+    if segment.pd_std is None:
+        return segment.weight or 0.0
+    at_full_weight = segment.pd * math.sqrt(factor_variance)
+    if at_full_weight == 0:
+        return math.inf if segment.pd_std else 0.0
+    return segment.pd_std / at_full_weight

@@ -1,0 +1,69 @@
+"""What the runner asks of a model."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from npi_dist.models.job import Job
+from npi_dist.tally.binning import Binning
+from npi_dist.tally.tally import Merger, Tally
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A labelled array of series that a block tallies."""
+
+    name: str
+    long_name: str
+    units: str
+    sizes: Mapping[str, int]  # by dimension
+    binnings: Sequence[Binning]  # one a series, with the last dimension running fastest
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    def label(self, by_series: np.ndarray[Any, Any], *inner: str) -> xr.Variable:
+        """Unfold an array whose first axis is the series."""
+        return xr.Variable((*self.sizes, *inner), by_series.reshape(self.shape + by_series.shape[1:]))
+
+
+class Model(ABC):
+    """A valid job, ready to simulate. Threads share one, so simulating leaves it unchanged."""
+
+    job: Job
+    measures: Sequence[Measure]  # a tally holds their series in this order
+    coords: Mapping[str, Any]  # of the measures' dimensions
+
+    @abstractmethod
+    def seconds_per_scenario(self) -> float:
+        """A rough cost on one slow core, from the job alone. It sets the block size, and so the draws."""
+
+    @abstractmethod
+    def most_entries(self, scenarios: int) -> int:
+        """A bound on the histogram entries in a tally of that many scenarios."""
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
+        """Tally new scenarios, in memory that does not grow with their number."""
+
+    @abstractmethod
+    def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
+        """The labelled results, and any warnings that they call for."""
+
+    @cached_property
+    def merge(self) -> Merger:
+        return Merger([binning for measure in self.measures for binning in measure.binnings])
+
+    def split(self, tally: Tally) -> list[Tally]:
+        """The tally of each measure."""
+        parts, start = [], 0
+        for measure in self.measures:
+            parts.append(tally.select(slice(start, start := start + math.prod(measure.shape))))
+        return parts

@@ -1,0 +1,1 @@
+"""Aircraft non-payment insurance, after Scope Ratings' methodology of 2023."""

@@ -1,0 +1,46 @@
+"""The values that a consortium's default rate can take, and their probabilities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from npi_dist.kernels.histogram import HALF_UP
+from npi_dist.kernels.jit import Floats
+from npi_dist.tally.tally import Tally
+
+GRID = 0.005  # on which a consortium with too many outcomes is shown
+MOST_SHOWN = 256
+_SAME = 1e-11  # sums of shares this close differ by rounding alone
+
+
+def possible_rates(shares: Floats, most: int) -> Floats | None:
+    """Every sum of some of the shares, rising; None if there are more than `most`."""
+    sums = np.zeros(1)
+    for share in np.sort(shares[shares > 0]):
+        sums = np.sort(np.concatenate([sums, sums + share]))
+        sums = sums[np.diff(sums, prepend=-1) > _SAME]
+        if len(sums) > most:
+            return None
+    return np.append(np.round(sums[:-1], 15), 1.0)
+
+
+def outcome_probabilities(rates: Sequence[Floats | None], tally: Tally) -> tuple[Floats, Floats]:
+    """The outcomes, (deal, outcome), and their probabilities, (series, outcome). The series go deal by deal."""
+    grid = np.arange(round(1 / GRID) + 1) / round(1 / GRID)
+    shown = [each if each is not None and len(each) <= MOST_SHOWN else grid for each in rates]
+    width, per_deal = max(map(len, shown)), len(tally.sizes) // len(shown)
+    outcomes, probabilities = np.full((len(shown), width), np.nan), np.empty((len(shown), per_deal * width))
+    for deal, points in enumerate(shown):
+        outcomes[deal, : len(points)] = points
+        part = tally.select(slice(deal * per_deal, (deal + 1) * per_deal))
+        if points is grid:
+            outcome = np.floor(part.values / GRID + HALF_UP).astype(np.int64)
+        else:
+            outcome = np.searchsorted(midpoints(points), part.values)
+        cell = np.repeat(np.arange(per_deal) * width, part.sizes) + outcome
+        probabilities[deal] = np.bincount(cell, part.weights, per_deal * width) / tally.scenarios
+    return outcomes, probabilities.reshape(-1, width)
+
+
+def midpoints(rates: Floats) -> Floats:
+    return (rates[1:] + rates[:-1]) / 2

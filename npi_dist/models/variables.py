@@ -1,0 +1,95 @@
+"""Every result variable and coordinate, with its description and units."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from npi_dist.models.model import Measure
+from npi_dist.tally.statistics import moment_statistics, tail_statistics
+from npi_dist.tally.tally import Tally
+
+MONEY, FRACTION, NUMBER = "currency", "1", "1"
+
+_STATISTICS = {
+    "mean": "mean of the {}",
+    "std": "standard deviation of the {}",
+    "skewness": "skewness of the {}",
+    "kurtosis": "kurtosis of the {} (3 for a normal law)",
+    "mean_se": "standard error of the mean {}",
+    "quantile": "quantile of the {}",
+    "quantile_low": "lower end of the 95% interval for the quantile of the {}",
+    "quantile_high": "upper end of the 95% interval for the quantile of the {}",
+    "shortfall": "expected shortfall of the {}",
+}
+_DESCRIPTIONS = {
+    "period": ("period, counted from 1", NUMBER),
+    "years": ("time to the period's end", "year"),
+    "level": ("confidence level", FRACTION),
+    "pool": ("pool of exposures", NUMBER),
+    "exposure": ("exposure at the start", MONEY),
+    "deal": ("deal", NUMBER),
+    "case": ("insurers as rated (base), or three notches weaker (downgrade)", NUMBER),
+    "insurer": ("insurer", NUMBER),
+    "rating": ("rating whose stress is applied", NUMBER),
+    "outcome": ("number of the default rate's outcome", NUMBER),
+    "share": ("insurer's share of the cover", FRACTION),
+    "pd_strength": ("insurer's probability-of-default strength", NUMBER),
+    "default_rate_outcome": ("share of the cover in default", FRACTION),
+    "default_rate_probability": ("probability of each outcome of the cumulative default rate", FRACTION),
+    "debt": ("debt outstanding at a default in the period", MONEY),
+    "airline_pd": ("unconditional probability that the airline defaults within the period", FRACTION),
+    "lgd_aircraft": ("loss given default after the aircraft's sale, before insurance", FRACTION),
+    "lgd_npi": ("share of the cover taken to be in default under the rating's stress", FRACTION),
+    "expected_loss": ("the period's term of the insured expected loss", FRACTION),
+    "expected_loss_total": ("expected loss with insurance", FRACTION),
+    "expected_loss_total_se": ("standard error of the expected loss with insurance", FRACTION),
+    "expected_loss_amount": ("expected loss with insurance, each period weighted by its debt", MONEY),
+    "expected_loss_uninsured": ("expected loss without insurance", FRACTION),
+}
+RESULT_NAMES = (*_DESCRIPTIONS, *(f"{measure}_{name}" for measure in ("default_rate", "loss") for name in _STATISTICS))
+
+
+def variable(name: str, dims: Sequence[str], values: Any) -> xr.Variable:
+    long_name, units = _DESCRIPTIONS[name]
+    array = np.asarray(values)
+    # Zarr has a stable format for strings of object dtype, and none for fixed-width ones.
+    labelled = xr.Variable(dims, array.astype(object) if array.dtype.kind == "U" else array)
+    labelled.attrs = {"long_name": long_name, "units": units}
+    return labelled
+
+
+def coordinates(**labels: Any) -> dict[str, xr.Variable]:
+    return {name: variable(name, ["period" if name == "years" else name], values) for name, values in labels.items()}
+
+
+def distribution(
+    measure: Measure, tally: Tally, levels: Sequence[float], *, intervals: bool
+) -> Mapping[str, xr.Variable]:
+    """A measure's moments, quantiles and shortfalls, named `<measure>_<statistic>`."""
+    variables = {}
+    for statistic, values in (moment_statistics(tally) | tail_statistics(tally, levels)).items():
+        if statistic.startswith("quantile_") and not intervals:
+            continue
+        by_level = values.ndim == 2
+        labelled = measure.label(values, "level") if by_level else measure.label(values)
+        labelled.attrs = {
+            "long_name": _STATISTICS[statistic].format(measure.long_name),
+            "units": NUMBER if statistic in ("skewness", "kurtosis") else measure.units,
+        }
+        if by_level:
+            labelled.attrs["relative_precision"] = max(binning.precision for binning in measure.binnings)
+        variables[f"{measure.name}_{statistic}"] = labelled
+    return variables
+
+
+def thin_tail_warning(scenarios: int, levels: Sequence[float]) -> list[str]:
+    level = max(levels)
+    needed = round(10 / (1 - level))
+    if scenarios >= needed:
+        return []
+    return [
+        f"fewer than 10 of the {scenarios:,} scenarios lie beyond the {100 * level:.12g}% level, so its quantile and "
+        f"shortfall are rough. Use at least {needed:,} scenarios"
+    ]

@@ -1,0 +1,52 @@
+"""How a job's scenarios are split into blocks. A block depends on the job, the seed and its number alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from npi_dist.errors import InputError
+from npi_dist.models.job import Job
+from npi_dist.models.model import Model
+
+SAMPLER_VERSION = 1  # raise it whenever a job's draws change
+
+_BLOCK_SECONDS = 1.0  # long enough that scheduling and storing cost little, and short enough to share out evenly
+_ROUND_SIZES = [digit * 10**power for power in range(11) for digit in (1, 2, 5)]
+_MOST_BLOCKS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenarios: int
+    block_size: int
+    seed: int
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.scenarios // self.block_size)
+
+    def scenarios_in(self, block: int) -> int:
+        return min(self.block_size, self.scenarios - block * self.block_size)
+
+    def generator(self, block: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(block,))))
+
+
+def default_block_size(model: Model) -> int:
+    fitting = _BLOCK_SECONDS / model.seconds_per_scenario()
+    return max((size for size in _ROUND_SIZES if size <= fitting), default=1)
+
+
+def plan_run(model: Model) -> Plan:
+    job = model.job
+    plan = Plan(job.scenarios, job.block_size or default_block_size(model), job.seed)
+    if plan.blocks > _MOST_BLOCKS:
+        raise InputError(
+            f"scenarios: {plan.scenarios:,} of them in blocks of {plan.block_size:,} make {plan.blocks:,} blocks, and "
+            f"the limit is {_MOST_BLOCKS:,}. Lower `scenarios` or raise `block_size`"
+        )
+    return plan
+
+
+def resolved_job(job: Job, plan: Plan) -> Job:
+    return job.model_copy(update={"block_size": plan.block_size})

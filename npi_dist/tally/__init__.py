@@ -1,0 +1,1 @@
+"""Statistics that merge: what a block returns in place of its scenarios."""

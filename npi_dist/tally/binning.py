@@ -1,0 +1,51 @@
+"""How finely a series' histogram is kept."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from npi_dist.kernels.histogram import HALF_UP
+from npi_dist.kernels.jit import Floats
+
+MOST_FINE_SERIES = 500  # a job with more pool-periods or deal-periods keeps all but the total coarse
+
+
+@dataclass(frozen=True)
+class Binning:
+    """Up to `atoms` different values are kept exactly. More are pooled in bins, at most 2**-bits of their size wide."""
+
+    bits: int
+    atoms: int
+    scale: float = 1.0  # a power of two; nearer zero than this, bins stop shrinking
+    grid: float = 0.0  # if set, no bin straddles the midpoint of two multiples of this
+
+    @classmethod
+    def choose(cls, *, fine: bool, near_zero: float, grid: float = 0.0) -> "Binning":
+        """Bins within 0.05% (or 1%) of a value, or of `near_zero` for smaller values."""
+        scale = 2.0 ** math.floor(math.log2(near_zero))
+        return cls(11, 4096, scale, grid) if fine else cls(7, 256, scale, grid)
+
+    @property
+    def precision(self) -> float:
+        return 2.0**-self.bits
+
+    def most_entries(self, largest_size: float) -> int:
+        """A bound on the length of a histogram of values between 0 and `largest_size`."""
+        grid_points = math.ceil(largest_size / self.grid) if self.grid else 0
+        return max(self.atoms, ((self._doublings(largest_size) + 1) << self.bits) + grid_points + 2)
+
+    def edges(self, largest_size: float) -> Floats:
+        """The positive edges of the bins, up to `largest_size`."""
+        within = np.arange(2**self.bits) * self.precision
+        doubling = np.outer(2.0 ** np.arange(self._doublings(largest_size)), 1 + within)
+        edges = self.scale * np.concatenate([within[1:], doubling.ravel()])
+        if self.grid:
+            edges = np.union1d(edges, (np.arange(1, largest_size / self.grid + 1) - HALF_UP) * self.grid)
+        return np.asarray(edges[edges <= largest_size])
+
+    def _doublings(self, largest_size: float) -> int:
+        return math.floor(math.log2(max(largest_size / self.scale, 1))) + 1
+
+
+NO_HISTOGRAM = Binning(bits=0, atoms=0)

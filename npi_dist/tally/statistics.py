@@ -1,0 +1,59 @@
+"""What a finished tally says: moments, quantiles with their intervals, and shortfalls."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from scipy.special import betainc
+
+from npi_dist.kernels.histogram import order_statistics
+from npi_dist.kernels.jit import Floats
+from npi_dist.tally.tally import Tally
+
+_MISS = 0.025  # on each side of a quantile's interval
+
+
+def moment_statistics(tally: Tally) -> dict[str, Floats]:
+    """`mean`, `std`, `skewness`, `kurtosis` and `mean_se`, each (series,)."""
+    _, mean, variance, third, fourth = tally.moments.T
+    std = np.sqrt(variance)
+    spread = np.where(variance > 0, std, np.nan)
+    return {
+        "mean": mean,
+        "std": std,
+        "skewness": third / spread**3,
+        "kurtosis": fourth / spread**4,
+        "mean_se": std / math.sqrt(tally.scenarios),
+    }
+
+
+def tail_statistics(tally: Tally, levels: Sequence[float]) -> dict[str, Floats]:
+    """`quantile`, `quantile_low`, `quantile_high` and `shortfall`, each (series, level).
+
+    An end of the interval is infinite where the sample is too small to hold it.
+    """
+    n = tally.scenarios
+    # A level is taken as the decimal that was written: 0.95 of 1,000 is the 950th, though the float lies above 0.95.
+    exact_levels = [Fraction(repr(float(level))) for level in levels]
+    ranks = np.array(
+        [
+            [math.ceil(level * n) for level in exact_levels],
+            [_binomial_quantile(_MISS, n, level) for level in levels],
+            [_binomial_quantile(1 - _MISS, n, level) + 1 for level in levels],
+        ]
+    )
+    found, excess = order_statistics(tally.sizes, tally.values, tally.weights, (n - ranks).ravel().astype(np.float64))
+    quantile, low, high = np.split(found, 3, axis=1)
+    return {
+        "quantile": quantile,
+        "quantile_low": np.where(ranks[1] >= 1, low, -np.inf),
+        "quantile_high": np.where(ranks[2] <= n, high, np.inf),
+        "shortfall": quantile + excess[:, : len(levels)] / [float(n * (1 - level)) for level in exact_levels],
+    }
+
+
+def _binomial_quantile(probability: float, trials: int, p: float) -> int:
+    # By bisection, because scipy.stats takes a second to import.
+    return bisect_left(range(trials), probability, key=lambda count: float(betainc(trials - count, count + 1, 1 - p)))

@@ -1,0 +1,117 @@
+"""The moments and histograms of many series over the same scenarios, and how two such tallies merge."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from npi_dist.kernels.histogram import merge_histograms, summarise
+from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.tally.binning import Binning
+
+MOMENTS = ("weight", "mean", "variance", "third_central_moment", "fourth_central_moment")
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A *series* is one number that each scenario has, such as a pool's loss by the end of a period."""
+
+    scenarios: int
+    moments: Floats  # (series, MOMENTS)
+    sizes: Integers  # (series,): the entries of each histogram
+    values: Floats  # the histograms end to end, each one rising
+    weights: Floats
+
+    @classmethod
+    def of_sample(cls, sample: Floats, binning: Binning) -> "Tally":
+        """One series, from its value in each scenario."""
+        moments = np.empty((1, len(MOMENTS)))
+        values, weights = summarise(sample, binning.bits, binning.scale, moments[0])
+        if len(values) <= binning.atoms:
+            atoms, counts = np.unique(sample, return_counts=True)
+            if len(atoms) <= binning.atoms:
+                values, weights = atoms + 0.0, counts.astype(np.float64)  # the sum turns -0 into 0
+        return cls(len(sample), moments, np.array([len(values)]), values, weights)
+
+    @classmethod
+    def of_power_sums(cls, scenarios: int, sums: Floats, sizes: Integers, values: Floats, weights: Floats) -> "Tally":
+        """From the sums of the first four powers, (series, 4), of values of the order of 1 or less."""
+        mean, square, cube, fourth = (sums / scenarios).T
+        moments = np.column_stack(
+            [
+                np.full(len(sums), float(scenarios)),
+                mean,
+                np.maximum(square - mean**2, 0),
+                cube - 3 * mean * square + 2 * mean**3,
+                np.maximum(fourth - 4 * mean * cube + 6 * mean**2 * square - 3 * mean**4, 0),
+            ]
+        )
+        # Rounding would give a constant series a tiny variance, and so a meaningless skewness.
+        constant = (sizes == 1) & (moments[:, 2] < 1e-12)
+        moments[constant, 1] = values[np.cumsum(sizes)[constant] - 1]
+        moments[constant, 2:] = 0
+        return cls(scenarios, moments, sizes, values, weights)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Tally"]) -> "Tally":
+        """The series of all the parts, which cover the same scenarios."""
+        return cls(
+            parts[0].scenarios,
+            np.concatenate([part.moments for part in parts]),
+            np.concatenate([part.sizes for part in parts]),
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+        )
+
+    def select(self, series: slice) -> "Tally":
+        begin = int(self.sizes[: series.start].sum())
+        entries = slice(begin, begin + int(self.sizes[series].sum()))
+        return Tally(
+            self.scenarios, self.moments[series], self.sizes[series], self.values[entries], self.weights[entries]
+        )
+
+
+class Merger:
+    """Merges tallies of the same series over different scenarios."""
+
+    def __init__(self, binnings: Sequence[Binning]) -> None:
+        self._binning = (
+            np.array([binning.bits for binning in binnings], np.int64),
+            np.array([binning.scale for binning in binnings], np.float64),
+            np.array([binning.grid for binning in binnings], np.float64),
+            np.array([binning.atoms for binning in binnings], np.int64),
+        )
+
+    def __call__(self, tallies: Iterable[Tally]) -> Tally:
+        """Merge from left to right. The last bits of the result depend on that order."""
+        return reduce(self._merge_pair, tallies)
+
+    def _merge_pair(self, left: Tally, right: Tally) -> Tally:
+        sizes, values, weights = merge_histograms(
+            (left.sizes, left.values, left.weights), (right.sizes, right.values, right.weights), self._binning
+        )
+        return Tally(
+            left.scenarios + right.scenarios, _merge_moments(left.moments, right.moments), sizes, values, weights
+        )
+
+
+def batches(scenarios: int, most: int) -> Iterator[int]:
+    """Split `scenarios` into the fewest nearly equal parts of at most `most`."""
+    count = -(-scenarios // most)
+    return (scenarios // count + (index < scenarios % count) for index in range(count))
+
+
+def _merge_moments(left: Floats, right: Floats) -> Floats:
+    """Move each side's central moments to the joint mean, and average them. No large terms cancel."""
+    weight = left[:, 0] + right[:, 0]
+    gap = right[:, 1] - left[:, 1]
+    left_part, right_part = left[:, 0] / weight, right[:, 0] / weight
+    central = np.zeros((3, len(weight)))
+    for side, part, shift in ((left, left_part, -gap * right_part), (right, right_part, gap * left_part)):
+        second, third, fourth = side[:, 2:].T
+        square = shift * shift
+        central[0] += part * (second + square)
+        central[1] += part * (third + shift * (3 * second + square))
+        central[2] += part * (fourth + 4 * shift * third + square * (6 * second + square))
+    return np.column_stack([weight, left[:, 1] + gap * right_part, *central])

@@ -1,0 +1,69 @@
+"""The summary of a portfolio's loss distribution."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from npi_dist.views.tables import Summary, Table, counted, exact_percent, money, percent
+
+
+def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
+    contracts = sum(segment["contracts"] for segment in job["segments"])
+    factors = "one common factor" if job["factors"] == "common" else "independent factors"
+    last = results.isel(period=-1)
+    total = last.sel(pool="total")
+    return [
+        f"CreditRisk+ over one year: {counted(len(job['segments']), 'segment')}, {counted(contracts, 'contract')}, "
+        f"exposure {money(total['exposure'].item())}, {factors} of variance {job['factor_variance']:g}",
+        _moments(total),
+        _tail(total),
+        _pools(last),
+        "Amounts are in the exposure's currency, and a negative loss is a gain. The quantile at 99% is the loss that "
+        "1% of scenarios exceed, and the shortfall is the mean loss in that worst 1%. The interval shows the sampling "
+        "error, which more scenarios narrow.",
+    ]
+
+
+def _beside_exposure(amount: float, exposure: float) -> list[str]:
+    return [money(amount), percent(amount / exposure if exposure else math.nan)]
+
+
+def _moments(total: xr.Dataset) -> Table:
+    amounts = {"Mean (expected loss)": "mean", "  standard error": "mean_se", "Standard deviation": "std"}
+    rows = [
+        [label, *_beside_exposure(total[f"loss_{name}"].item(), total["exposure"].item())]
+        for label, name in amounts.items()
+    ]
+    for label, name in (("Skewness", "loss_skewness"), ("Kurtosis (normal: 3)", "loss_kurtosis")):
+        rows.append([label, "n/a" if math.isnan(total[name]) else f"{total[name].item():.2f}", ""])
+    return Table("Total loss", ["", "Amount", "% of exposure"], rows)
+
+
+def _tail(total: xr.Dataset) -> Table:
+    exposure = total["exposure"].item()
+    names = ("level", "loss_quantile", "loss_quantile_low", "loss_quantile_high", "loss_shortfall")
+    rows = [
+        [
+            exact_percent(level),
+            *_beside_exposure(quantile, exposure),
+            f"{money(low)} to {money(high)}",
+            *_beside_exposure(shortfall, exposure),
+        ]
+        for level, quantile, low, high, shortfall in zip(*(total[name].values for name in names), strict=True)
+    ]
+    header = ["Level", "Quantile", "% of exp.", "95% interval", "Shortfall", "% of exp."]
+    return Table("Tail of the total loss", header, rows)
+
+
+def _pools(last: xr.Dataset) -> Table:
+    level = last["level"].values.max()
+    pools = last.sel(level=level).roll(pool=-1, roll_coords=True)  # the total goes last
+    columns = (pools[name].values for name in ("pool", "exposure", "loss_mean", "loss_quantile", "loss_shortfall"))
+    rows = [
+        [pool, money(exposure), *(cell for amount in amounts for cell in _beside_exposure(amount, exposure))]
+        for pool, exposure, *amounts in zip(*columns, strict=True)
+    ]
+    header = ["Segment", "Exposure", "Mean", "% exp.", "Quantile", "% exp.", "Shortfall", "% exp."]
+    return Table(f"Loss by segment, with the quantile and shortfall at {exact_percent(level)}", header, rows)

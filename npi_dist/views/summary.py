@@ -1,0 +1,52 @@
+"""A run's summary, or its plan's, as tables and as JSON."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from npi_dist.views.npi import npi_summary
+from npi_dist.views.portfolio import segment_summary
+from npi_dist.views.tables import Summary, Table, byte_size, counted, duration
+
+if TYPE_CHECKING:
+    from npi_dist.run.estimate import Estimate
+
+_SUMMARIES = {"npi": npi_summary, "creditrisk+": segment_summary}
+
+
+def summarise(results: xr.Dataset) -> Summary:
+    attributes = results.attrs
+    heading, *rest = _SUMMARIES[attributes["model"]](results, json.loads(attributes["job"]))
+    return [f"{heading}\n{counted(attributes['scenarios'], 'scenario')}, seed {attributes['seed']}", *rest]
+
+
+def summarise_estimate(estimate: "Estimate") -> Summary:
+    whose = "" if estimate.workers else " for one worker"
+    rows = [
+        ["Scenarios", f"{estimate.scenarios:,}"],
+        ["Blocks", f"{estimate.blocks:,}"],
+        ["Scenarios a block", f"{estimate.block_size:,}"],
+        ["Workers", str(estimate.workers or "the cluster's")],
+        [f"Memory{whose}", byte_size(estimate.memory_bytes)],
+        ["Disk", byte_size(estimate.disk_bytes)],
+        [f"Expected time{whose}", duration(estimate.seconds)],
+    ]
+    note = "Memory, disk and time are estimates from a trial block on this machine. Start-up adds a few seconds."
+    return [Table("The job is valid. This was a dry run, and nothing was written", ["Plan", ""], rows), note]
+
+
+def as_json(results: xr.Dataset) -> str:
+    """In the layout of `xarray.Dataset.to_dict`. JSON has no NaN or infinity, so these become null."""
+    document = results.to_dict()
+    document["attrs"] = results.attrs | {key: json.loads(results.attrs[key]) for key in ("job", "warnings")}
+    return json.dumps(_finite(document), allow_nan=False, sort_keys=True)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
