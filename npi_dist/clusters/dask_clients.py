@@ -19,7 +19,12 @@ _RECOUNT_SECONDS = 5
 _LEAN = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
-    "distributed.worker.profile.enabled": False,  # its sampling competes with the workers for the GIL
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
+    # Dask's watch over itself would take its time from the workers' cores.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 

@@ -12,7 +12,7 @@ _DRESSED = re.compile(
 )
 _DIGITS = {
     mark: re.compile(
-        rf"(?=\D?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{other} '_])\d{{3}}(?:(?P=group)\d{{3}})*)"
+        rf"(?=[{mark}]?\d)(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{other} '_])\d{{3}}(?:(?P=group)\d{{3}})*)"
         rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d{{1,3}})?",
         re.ASCII,
     )

@@ -88,6 +88,7 @@ def add_lognormal_sums(stream: Words, counts: Integers, median: float, sigma: fl
             lognormals(words, sigma, logs, amounts)
             _accumulate(amounts, down, before)
         column, row = np.uint64(used) // np.uint64(_ROWS), np.uint64(used) % np.uint64(_ROWS)
-        running_total = before[column] + down[row * np.uint64(_COLUMNS) + column]
+        # With all used, the column is one past the last and the row is 0, which holds zeros.
+        running_total = before[column] + down[row * np.uint64(_COLUMNS) + column % np.uint64(_COLUMNS)]
         out[i] += median * (carried + (running_total - used_total))
         used_total = running_total

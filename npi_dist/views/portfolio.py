@@ -16,7 +16,7 @@ def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     total = last.sel(pool="total")
     return [
         f"CreditRisk+ over one year: {counted(len(job['segments']), 'segment')}, {counted(contracts, 'contract')}, "
-        f"exposure {money(total['exposure'].item())}, {factors} of variance {job['factor_variance']:g}",
+        f"{factors} of variance {job['factor_variance']:g}",
         _moments(total),
         _tail(total),
         _pools(last),
@@ -38,7 +38,9 @@ def _moments(total: xr.Dataset) -> Table:
     ]
     for label, name in (("Skewness", "loss_skewness"), ("Kurtosis (normal: 3)", "loss_kurtosis")):
         rows.append([label, "n/a" if math.isnan(total[name]) else f"{total[name].item():.2f}", ""])
-    return Table("Total loss", ["", "Amount", "% of exposure"], rows)
+    return Table(
+        f"Total loss, on an exposure of {money(total['exposure'].item())}", ["", "Amount", "% of exposure"], rows
+    )
 
 
 def _tail(total: xr.Dataset) -> Table:

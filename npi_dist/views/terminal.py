@@ -16,7 +16,7 @@ _WIDEST_PROSE = 100
 
 def print_summary(summary: Summary) -> None:
     console = Console(width=10_000)
-    width = min(shutil.get_terminal_size((_WIDEST_PROSE, 0)).columns, _WIDEST_PROSE)
+    width = min(shutil.get_terminal_size().columns, _WIDEST_PROSE) if console.is_terminal else _WIDEST_PROSE
     for index, part in enumerate(summary):
         if index:
             console.print()

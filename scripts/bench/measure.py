@@ -1,0 +1,121 @@
+"""Measures npi-dist beside its baselines, and prints the tables of docs/benchmark.md. It needs Linux and two idle cores."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from statistics import median
+
+import baseline
+
+HERE = Path(__file__).parent
+COMMAND = Path(sys.executable).with_name("npi-dist")
+Rows = Iterator[list[str]]
+
+
+def figure(*command: object, cores: int) -> object:
+    """What a program prints as JSON, when all its threads are held to that many cores."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    output = subprocess.check_output(list(map(str, command)), preexec_fn=lambda: os.sched_setaffinity(0, allowed))
+    return json.loads(output)
+
+
+def cost(*arguments: object) -> tuple[float, float]:
+    """The command's seconds and peak megabytes. Its workers are threads, so one process holds everything."""
+    start = time.perf_counter()
+    with subprocess.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"npi-dist {arguments} failed")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+
+
+class Benchmark:
+    def __init__(self, folder: Path, options: argparse.Namespace) -> None:
+        baseline.write(folder)
+        self.folder, self.options, self.store = folder, options, folder / "run.zarr"
+        self.block_sizes = {}  # of the workloads whose model this version has
+        for name in options.workloads:
+            plan = subprocess.run([COMMAND, "submit", self.job(name), "--dry-run", "--json"], capture_output=True)
+            if plan.returncode != 2:
+                self.block_sizes[name] = json.loads(plan.stdout)["block_size"]
+
+    def job(self, name: str) -> Path:
+        return self.folder / f"{name}.toml"
+
+    def rate(self, name: str, workers: int, cores: int) -> float:
+        scenarios = self.options.blocks * self.block_sizes[name]
+        return figure(sys.executable, HERE / "product.py", self.job(name), self.store, scenarios, workers, cores=cores)
+
+    def submit(self, name: str, scenarios: int) -> tuple[float, float]:
+        return cost("submit", self.job(name), "--scenarios", scenarios, "--out", self.store, "--overwrite")
+
+    def speed(self) -> Rows:
+        yield ["scenarios/s on one core", "npi-dist", "NumPy baseline", "ratio", "creditriskengine", "ratio"]
+        for name in self.options.workloads:
+            numpy, ours = [], []
+            for _ in range(self.options.repeats):  # in turns, so that a slow spell falls on both
+                numpy.append(figure(sys.executable, HERE / "baseline.py", "time", name, cores=1)[name])
+                ours += [self.rate(name, workers=1, cores=1)] if name in self.block_sizes else []
+            row = [f"`{name}`", f"{median(ours):,.0f}" if ours else "no such model"]
+            for other in (median(numpy), figure(self.options.peer_python, HERE / "peer.py", name, cores=1)):
+                row += [
+                    f"{other:,.0f}" if other else "no such model",
+                    f"{median(ours) / other:.1f}" if ours and other else "",
+                ]
+            yield row
+
+    def scaling(self) -> Rows:
+        yield ["scenarios/s on two cores", "1 worker", "2 workers", "ratio"]
+        for name in self.block_sizes:
+            pairs = [[self.rate(name, workers, cores=2) for workers in (1, 2)] for _ in range(self.options.repeats)]
+            one, two = map(median, zip(*pairs, strict=True))
+            yield [f"`{name}`", f"{one:,.0f}", f"{two:,.0f}", f"{two / one:.2f}"]
+
+    def memory(self) -> Rows:
+        yield ["peak memory", "scenarios", "MB", "MB at ten times the scenarios"]
+        for name, block_size in self.block_sizes.items():
+            scenarios = self.options.blocks * block_size // 2
+            yield [
+                f"`{name}`",
+                f"{scenarios:,}",
+                *(f"{self.submit(name, n)[1]:.0f}" for n in (scenarios, 10 * scenarios)),
+            ]
+
+    def start(self) -> Rows:
+        yield ["whole command", "seconds"]
+        yield ["`--help`", f"{median(cost('--help')[0] for _ in range(5)):.2f}"]
+        for name in self.block_sizes:
+            yield [f"`{name}`, 100,000 scenarios", f"{median(self.submit(name, 100_000)[0] for _ in range(5)):.2f}"]
+
+
+def print_table(rows: Iterable[list[str]]) -> None:
+    for index, row in enumerate(rows):
+        print("| " + " | ".join(row) + " |", flush=True)
+        if index == 0:
+            print("|---" + "|--:" * (len(row) - 1) + "|")
+    print()
+
+
+def main() -> None:
+    parts = ["speed", "scaling", "memory", "start"]
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--workloads", nargs="+", choices=baseline.WORKLOADS, default=list(baseline.WORKLOADS))
+    parser.add_argument("--blocks", type=int, default=30, help="in a timed run, at the default block size")
+    parser.add_argument("--repeats", type=int, default=3, help="of which the median counts")
+    parser.add_argument("--peer-python", required=True, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = Benchmark(Path(folder), options)
+        for part in options.parts:
+            print_table(getattr(benchmark, part)())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""The package as users install it: into a new environment, outside the checkout, with the newest dependencies."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+pytestmark = pytest.mark.install
+
+
+def run(*command, cwd):
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    done = subprocess.run([str(part) for part in command], cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_both_models(tmp_path, source):
+    clone, tools = tmp_path / "clone", tmp_path / "environment" / "bin"
+    run("git", "clone", "--quiet", ROOT, clone, cwd=tmp_path)
+    run(sys.executable, "-m", "venv", tools.parent, cwd=tmp_path)
+    requirement = f"git+{clone.as_uri()}"
+    if source == "wheel":
+        run(tools / "pip", "wheel", "--no-deps", clone, cwd=tmp_path)
+        [requirement] = tmp_path.glob("*.whl")
+    run(tools / "pip", "install", requirement, cwd=tmp_path)
+    shutil.rmtree(clone)
+
+    for kind, phrase in (("npi", "Without insurance"), ("creditrisk+", "Loss by segment")):
+        run(tools / "npi-dist", "init", kind, kind, cwd=tmp_path)
+        done = run(tools / "npi-dist", "submit", "job.toml", cwd=tmp_path / kind)
+        assert phrase in done.stdout
+        assert done.stderr == ""

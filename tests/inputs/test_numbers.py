@@ -1,0 +1,56 @@
+from decimal import Decimal
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from npi_dist.inputs.numbers import UNDECIDED, decipher, read_number
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "unit"),
+    [
+        ("0.25", "0.25", ""),
+        ("2,5 %", "0.025", "%"),
+        ("1.234%", "0.01234", "%"),
+        ("1.234.567,50 €", "1234567.5", "€"),
+        ("-$1,234,567", "-1234567", "$"),
+        ("EUR 1\u202f234", "1234", "EUR"),
+        ("1'234.5", "1234.5", ""),
+        ("(12.5)", "-12.5", ""),
+        ("−0,125", "-0.125", ""),
+        ("5,6E-05", "0.000056", ""),
+        (".5", "0.5", ""),
+        ("1_000_000", "1000000", ""),
+    ],
+)
+def test_numbers_that_say_what_they_are(text, value, unit):
+    assert read_number(text, UNDECIDED) == (Decimal(value), unit)
+
+
+@pytest.mark.parametrize(
+    "text", ["", "nan", "inf", "1,23,4", "1.2.3", "12 34", "5m", "1/2", "--1", "€5%", "e5", ".", "١٢"]
+)
+def test_what_is_no_number(text):
+    with pytest.raises(ValueError, match="not a number"):
+        read_number(text)
+
+
+def test_the_decimal_mark_settles_an_ambiguous_number():
+    assert [read_number("1,234", mark)[0] for mark in ".,"] == [1234, Decimal("1.234")]
+    assert read_number("1.234")[0] == Decimal("1.234")
+    for text, mark in (("1,234", None), ("1.234", UNDECIDED)):
+        with pytest.raises(ValueError, match=r"could be .* decimal = "):
+            read_number(text, mark)
+
+
+@given(st.decimals(-(10**12), 10**12, places=3), st.sampled_from([(".", ","), (",", "."), (",", " "), (".", "'")]))
+def test_any_written_number_reads_back(value, marks):
+    text = f"{value:,f}".translate(str.maketrans({".": marks[0], ",": marks[1]}))
+    assert read_number(text, marks[0])[0] == value
+    assert set(decipher(text).by_mark) >= {marks[0]}
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False))
+def test_any_float_reads_back_to_the_bit(value):
+    assert float(read_number(repr(value))[0]) == value

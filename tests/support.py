@@ -1,0 +1,80 @@
+"""Small jobs, and ways to run and check them."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from typer.testing import CliRunner
+
+from npi_dist.cli.app import app
+from npi_dist.models.catalogue import build_model, load_job
+
+ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
+COMMAND = str(Path(sys.executable).with_name("npi-dist"))
+RATINGS = ["B", "BB", "BBB", "A", "AA", "AAA"]
+ERRORS = 4.5  # standard errors: a sound sampler misses by more about once in 150,000
+
+
+def schedule(periods, pd=0.01):
+    values = {f"value_{rating}": 80 - 12 * index for index, rating in enumerate(RATINGS)}
+    return [{"period": period, "debt": 100, "pd": pd, **values} for period in range(1, periods + 1)]
+
+
+def npi_job(insurers, periods=8, **keys):
+    """`insurers` lists each one's PD strength and share."""
+    return {
+        "model": "npi",
+        "insurers": [{"name": f"I{index}", "pd_strength": strength} for index, (strength, _) in enumerate(insurers)],
+        "deals": [
+            {
+                "name": "deal",
+                "shares": {f"I{index}": share for index, (_, share) in enumerate(insurers)},
+                "schedule": schedule(periods),
+            }
+        ],
+        **keys,
+    }
+
+
+def segment(name="S", **keys):
+    return {"name": name, "contracts": 100, "exposure": 1000, "pd": 0.02, "weight": 0.5, "lgd": 0.5, **keys}
+
+
+def lease_job(*segments, **keys):
+    return {"model": "creditrisk+", "segments": list(segments), **keys}
+
+
+def simulate(job, scenarios, seed=0):
+    """A model's results, without a store."""
+    model = build_model(load_job(job))
+    return model.results(model.simulate(np.random.default_rng(seed), int(scenarios)))[0]
+
+
+def assert_sampled(found, exact, error, *, cap, slack=0.0):
+    """The miss is within the sampling error, and that error is at most `cap`."""
+    found, exact, error = (np.asarray(each, float) for each in (found, exact, error))
+    assert np.all(error <= cap), f"the standard error {error} is over its cap, {cap}"
+    miss = np.abs(found - exact)
+    assert np.all(miss <= ERRORS * error + slack), f"{found} misses {exact}, with standard errors {error}"
+
+
+def assert_frequencies(found, exact, scenarios):
+    """Three scenarios of slack allow for the skew of a count whose mean is near zero."""
+    exact = np.clip(exact, 0, 1)
+    assert_sampled(found, exact, np.sqrt(exact * (1 - exact) / scenarios), cap=2e-3, slack=3 / scenarios)
+
+
+def invoke(*arguments):
+    """The command in this process."""
+    return CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+
+
+def run_command(*arguments, **options):
+    """The installed command in a process of its own."""
+    return subprocess.run([COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+
+
+def files_in(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
