@@ -6,16 +6,17 @@ from pathlib import Path
 from npi_dist.errors import InputError
 from npi_dist.inputs.text import did_you_mean
 
-_FOLDERS = {"npi": "consortium", "creditrisk+": "lease", "consortium": "consortium", "lease": "lease"}
+_BY_MODEL = {"npi": "consortium", "creditrisk+": "lease"}
 
 
 def write_example(kind: str, target: Path) -> list[Path]:
-    if kind not in _FOLDERS:
-        raise InputError(f"KIND: {kind!r} is not an example.{did_you_mean(kind, _FOLDERS)} Use npi or creditrisk+")
     package = Path(__file__).parent.parent
     # A wheel carries the examples inside the package, and a checkout beside it.
     configs = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    sources = sorted(path for path in (configs / _FOLDERS[kind]).iterdir() if path.suffix in (".toml", ".csv"))
+    folders = _BY_MODEL | {path.name: path.name for path in sorted(configs.iterdir()) if any(path.glob("*.toml"))}
+    if kind not in folders:
+        raise InputError(f"KIND: {kind!r} is not an example.{did_you_mean(kind, folders)} Use {', '.join(folders)}")
+    sources = sorted(path for path in (configs / folders[kind]).iterdir() if path.suffix in (".toml", ".csv"))
     for source in sources:
         if os.path.lexists(target / source.name):
             raise InputError(f"{target / source.name}: it exists, and is never replaced. Choose another folder")

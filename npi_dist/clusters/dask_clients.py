@@ -16,7 +16,7 @@ from npi_dist.errors import InputError
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 5
-_LEAN = {
+_LEAN: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.worker-ttl": None,  # a laptop may sleep

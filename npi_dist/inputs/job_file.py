@@ -1,11 +1,18 @@
 """A job's TOML, and changes to it from the command line."""
 
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
 
 from npi_dist.errors import InputError
+from npi_dist.inputs.fields import Record
 from npi_dist.inputs.text import did_you_mean, read_text
+from npi_dist.inputs.validation import Fault, Keys, describe, explain
+
+Checked = TypeVar("Checked", bound=Record)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -19,7 +26,28 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: its brackets nest too deeply. Flatten them") from None
 
 
-def apply_setting(job: dict[str, Any], setting: str) -> tuple[str | int, ...]:
+def validate(
+    record: type[Checked], data: Mapping[str, Any], name: str, folder: Path | None, flags: Mapping[Keys, str] = {}
+) -> Checked:
+    """Check the input called `name`, whose tables lie in `folder` or, without one, must be inline.
+
+    `flags` says which values came from the command line.
+    """
+
+    def say(fault: Fault) -> str:
+        origin = next((flag for keys, flag in flags.items() if fault.keys[: len(keys)] == keys), name)
+        return (
+            f"{origin}, {describe(fault.keys, data)}: {fault.message}" if fault.keys else f"{origin}: {fault.message}"
+        )
+
+    try:
+        return record.model_validate(data, context={"folder": folder})
+    except ValidationError as error:
+        problems = (fault if isinstance(fault, str) else say(fault) for fault in explain(error, record))
+        raise InputError(*dict.fromkeys(problems)) from None
+
+
+def apply_setting(job: dict[str, Any], setting: str) -> Keys:
     """Apply `KEY=VALUE`, and return the keys that lead to the value. An entry of a list goes by its name."""
     key, equals, value = setting.partition("=")
     if not (equals and key.strip()):

@@ -40,8 +40,10 @@ def table(record: type[Row], *checks: Check[Row], most: int) -> WrapValidator:
         if isinstance(value, str | os.PathLike):
             value = {"path": value}
         if isinstance(value, Mapping) and "path" in value:
-            options = _options(value)
-            path = Path((info.context or {}).get("folder", "."), os.path.expanduser(options.path))  # noqa: PTH111
+            options, folder = _options(value), (info.context or {}).get("folder", ".")
+            if folder is None:
+                raise ValueError("a stored job cannot name a file. Give the table's rows")
+            path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
             return _Reader(record, read_grid(path, options, partial(_score, record)), options.decimal).rows(check)
         if not isinstance(value, list | tuple):
             raise ValueError(
@@ -135,20 +137,20 @@ class _Reader(Generic[Row]):
         for index, heading in enumerate(self.headings):
             key = self.record.key_for(heading)
             if key is None:
-                ignored.append(heading)
+                ignored.append(index)
             elif key in columns:
                 problems.append(
                     f"the columns {self.headings[columns[key]]!r} and {heading!r} both give {key}. Keep one"
                 )
             elif key not in self.record.unsupported:
                 columns[key] = index
-            elif any(index < len(row) and not _is_blank(row[index]) for row in self.grid.rows[self.header + 1 :]):
+            elif self._under(index):
                 problems.append(f"column {heading}: {unsupported(self.record, key)}")
 
         absent = {squeeze(key): key for key in self.record.model_fields if key not in columns}
         lookalikes = {
             absent[match]: heading
-            for heading in ignored
+            for heading in (self.headings[index] for index in ignored)
             for match in get_close_matches(squeeze(heading), absent, 1, 0.75)
         }
         for key in _required(self.record):
@@ -158,11 +160,21 @@ class _Reader(Generic[Row]):
         place = f"{self.grid.source}, row {self.header + self.grid.first_row}"
         if problems:
             raise InputError(*(f"{place}: {problem}" for problem in problems))
-        for key, heading in lookalikes.items():
-            warnings.warn(
-                f"{place}: the column {heading!r} is ignored. Rename it if it is {key}", JobWarning, stacklevel=1
-            )
+        doubts = [f"the column {heading!r} is ignored. Rename it if it is {key}" for key, heading in lookalikes.items()]
+        if self.record.model_config.get("extra") == "allow":  # its columns are not known in advance, so none is missed
+            doubts += [
+                f"column {index + 1}, headed {self.headings[index]!r}, is ignored. Correct the heading if it counts"
+                for index in ignored
+                if any(decipher(str(cell)).by_mark for cell in self._under(index))
+            ]
+        for doubt in doubts:
+            warnings.warn(f"{place}: {doubt}", JobWarning, stacklevel=1)
         return columns
+
+    def _under(self, column: int) -> list[Any]:
+        """A column's filled cells."""
+        rows = self.grid.rows[self.header + 1 :]
+        return [row[column] for row in rows if column < len(row) and not _is_blank(row[column])]
 
     def _cells(self) -> tuple[dict[int, dict[str, Any]], list[str]]:
         """The filled cells of each row that has any, by row number and key; and the rows that are too long."""

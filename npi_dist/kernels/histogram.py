@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from npi_dist.kernels.jit import Floats, Integers, inline, kernel
+from npi_dist.kernels.jit import Flags, Floats, Integers, inline, kernel
 
 HALF_UP = 0.5 + 1e-7  # a value halfway between grid points goes up, whatever its rounding error
 
@@ -72,8 +72,9 @@ def merge_histograms(
     left: tuple[Integers, Floats, Floats],
     right: tuple[Integers, Floats, Floats],
     binning: tuple[Integers, Floats, Floats, Integers],
+    pooled: Flags,
 ) -> tuple[Integers, Floats, Floats]:
-    """Merge two sets of (sizes, values, weights). A histogram stays exact until it has more than `atoms` entries."""
+    """Merge two sets of (sizes, values, weights). A histogram with more than `atoms` entries is pooled, and flagged."""
     (left_sizes, left_values, left_weights), (right_sizes, right_values, right_weights) = left, right
     bits, scale, grid, atoms = binning
     sizes = np.empty_like(left_sizes)
@@ -90,6 +91,7 @@ def merge_histograms(
             i, j, written = i + take_left, j + take_right, written + 1
         if written - begin > atoms[series]:
             written = _coarsen(values, weights, begin, written, bits[series], scale[series], grid[series])
+            pooled[series] = True
         sizes[series] = written - begin
     return sizes, values[:written], weights[:written]
 

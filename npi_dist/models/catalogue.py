@@ -1,16 +1,15 @@
 """From a file, a dict or a typed job to a checked job, and from that to its model."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import ValidationError
-
 from npi_dist.errors import InputError
-from npi_dist.inputs.job_file import apply_setting, read_toml
+from npi_dist.inputs.job_file import apply_setting, read_toml, validate
 from npi_dist.inputs.text import did_you_mean
-from npi_dist.inputs.validation import Keys, describe, explain
+from npi_dist.inputs.validation import Keys
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
 from npi_dist.models.job import Job
 from npi_dist.models.npi.job import NpiJob
@@ -34,24 +33,22 @@ def load_job(source: JobSource, settings: Sequence[tuple[str, str]] = ()) -> Job
         name, folder, data = os.fspath(source), Path(source).parent, read_toml(Path(source))
     else:
         raise InputError(f"a job cannot be a {type(source).__name__}. Give a file's path, a dict or a typed job")
-    flags = {apply_setting(data, setting): flag for flag, setting in settings}
+    return _check(data, name, folder, {apply_setting(data, setting): flag for flag, setting in settings})
 
-    def place(keys: Keys) -> str:
-        origin = next((flag for changed, flag in flags.items() if keys[: len(changed)] == changed), name)
-        return f"{origin}, {describe(keys, data)}" if keys else origin
 
+def load_stored_job(text: str) -> Job:
+    """Someone else's store must not make us read a file."""
+    return _check(json.loads(text), "the store's job", None, {})
+
+
+def _check(data: Mapping[str, Any], name: str, folder: Path | None, flags: Mapping[Keys, str]) -> Job:
     kind = data.get("model")
     if not isinstance(kind, str) or kind not in _JOBS:
         fault = (
             "missing." if kind is None else f"{kind!r} is not a model of this version.{did_you_mean(str(kind), _JOBS)}"
         )
-        raise InputError(f"{place(('model',))}: {fault} Use {' or '.join(map(repr, _JOBS))}")
-    try:
-        return _JOBS[kind].model_validate(data, context={"folder": folder})
-    except ValidationError as error:
-        faults = explain(error, _JOBS[kind])
-        problems = [fault if isinstance(fault, str) else f"{place(fault.keys)}: {fault.message}" for fault in faults]
-        raise InputError(*dict.fromkeys(problems)) from None
+        raise InputError(f"{flags.get(('model',), name)}, model: {fault} Use {' or '.join(map(repr, _JOBS))}")
+    return validate(_JOBS[kind], data, name, folder, flags)
 
 
 def build_model(job: Job) -> "Model":

@@ -27,7 +27,7 @@ class Job(Record):
     seed: Annotated[int, whole_number(0, 2**63 - 1)] = 0
     levels: Annotated[list[Fraction], AfterValidator(_check_levels)] = Field([0.95, 0.975, 0.99, 0.995, 0.999])
     block_size: Annotated[int, whole_number(1, _MOST_SCENARIOS)] | None = None
-    engine: Literal["simulation"] = "simulation"
+    engine: Literal["simulation", "exact"] = "simulation"
     keep_scenarios: Literal[False] = False
     importance_sampling: Literal[False] = False
     contributions: Literal[False] = False

@@ -1,11 +1,10 @@
 """What the runner asks of a model."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -24,6 +23,11 @@ class Measure:
     units: str
     sizes: Mapping[str, int]  # by dimension
     binnings: Sequence[Binning]  # one a series, with the last dimension running fastest
+    auxiliary: bool = False  # working figures: a block stores all of these in one file, without labels
+
+    @property
+    def series(self) -> int:
+        return len(self.binnings)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,7 +42,7 @@ class Model(ABC):
     """A valid job, ready to simulate. Threads share one, so simulating leaves it unchanged."""
 
     job: Job
-    measures: Sequence[Measure]  # a tally holds their series in this order
+    measures: Sequence[Measure]  # a tally holds their series in this order, the auxiliary ones last
     coords: Mapping[str, Any]  # of the measures' dimensions
 
     @abstractmethod
@@ -65,5 +69,13 @@ class Model(ABC):
         """The tally of each measure."""
         parts, start = [], 0
         for measure in self.measures:
-            parts.append(tally.select(slice(start, start := start + math.prod(measure.shape))))
+            parts.append(tally.select(slice(start, start := start + measure.series)))
         return parts
+
+
+@runtime_checkable
+class Solvable(Protocol):
+    """A model whose jobs may have `engine = "exact"`."""
+
+    def solve(self) -> tuple[xr.Dataset, list[str]]:
+        """As `Model.results`, without sampling."""

@@ -69,7 +69,7 @@ def distribution(
 ) -> Mapping[str, xr.Variable]:
     """A measure's moments, quantiles and shortfalls, named `<measure>_<statistic>`."""
     variables = {}
-    for statistic, values in (moment_statistics(tally) | tail_statistics(tally, levels)).items():
+    for statistic, values in (moment_statistics(tally) | tail_statistics(tally, measure.binnings, levels)).items():
         if statistic.startswith("quantile_") and not intervals:
             continue
         by_level = values.ndim == 2

@@ -6,6 +6,7 @@ checksum of what is read back.
 
 import math
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,9 @@ from npi_dist.run.store import BLOCKS
 from npi_dist.tally.tally import MOMENTS, Tally
 
 _PIECE = 2**16  # histogram entries; pieces that a block does not need are not written
+_STATISTICS = [*MOMENTS, "histogram_entries", "histogram_pooled"]
 _LABELS = {
-    "statistic": ("what is tallied", [*MOMENTS, "histogram_entries"]),
+    "statistic": ("what is tallied", _STATISTICS),
     "entry_part": ("an entry's mean value, and the scenarios in it", ["value", "weight"]),
     "marker_part": ("part of a block's marker", ["scenarios", "histogram_entries", "checksum"]),
 }
@@ -31,6 +33,14 @@ _LABELS = {
 class Fault:
     block: int
     state: str  # "missing" or "damaged"
+
+
+def _moment_arrays(model: Model) -> dict[str, tuple[Mapping[str, int], str, str]]:
+    """The sizes, subject and units of each, in the tally's order."""
+    arrays = {each.name: (each.sizes, each.long_name, each.units) for each in model.measures if not each.auxiliary}
+    if series := sum(each.series for each in model.measures if each.auxiliary):
+        arrays["auxiliary"] = ({"series": series}, "working figures", "1")
+    return arrays
 
 
 def add_blocks_group(draft: Draft, model: Model, plan: Plan) -> None:
@@ -43,9 +53,8 @@ def add_blocks_group(draft: Draft, model: Model, plan: Plan) -> None:
         layout = layout or {"chunks": (1, *sizes.values())}
         draft.add_array(f"{BLOCKS}/{name}", {"block": plan.blocks, **sizes}, dtype, attributes, **layout)
 
-    for measure in model.measures:
-        sizes = {**measure.sizes, "statistic": len(MOMENTS) + 1}
-        add(measure.name, sizes, np.float64, f"the block's moments of the {measure.long_name}", measure.units)
+    for name, (sizes, about, units) in _moment_arrays(model).items():
+        add(name, {**sizes, "statistic": len(_STATISTICS)}, np.float64, f"the block's moments of the {about}", units)
     piece = min(_PIECE, most := model.most_entries(plan.block_size))
     entries = piece * math.ceil(most / piece)
     about = "the histograms of all the series, end to end, then NaN"
@@ -59,12 +68,12 @@ class Blocks:
     def __init__(self, store: Store, model: Model, plan: Plan, run_id: str) -> None:
         group = zarr.open_group(store, path=BLOCKS, mode="r" if store.read_only else "r+", zarr_format=3)
         arrays = dict(group.arrays())
-        self._moments = [arrays[measure.name] for measure in model.measures]
+        self._moments = [arrays[name] for name in _moment_arrays(model)]
         self._histogram, self._marker = arrays["histogram"], arrays["marker"]
         self._plan, self._run_id = plan, run_id
 
     def write(self, block: int, tally: Tally) -> None:
-        moments = np.column_stack([tally.moments, tally.sizes])
+        moments = np.column_stack([tally.moments, tally.sizes, tally.pooled])
         histogram = np.stack([tally.values, tally.weights])
         if len(tally.values) > self._histogram.shape[-1]:  # Zarr would cut it short without a word
             raise OverflowError(f"block {block} has more histogram entries than its model allowed for")
@@ -80,13 +89,14 @@ class Blocks:
             scenarios, entries, checksum = np.asarray(self._marker[block]).tolist()
             if scenarios != self._plan.scenarios_in(block):
                 return Fault(block, "missing")
-            moments = np.concatenate([np.reshape(array[block], (-1, len(MOMENTS) + 1)) for array in self._moments])
+            moments = np.concatenate([np.reshape(array[block], (-1, len(_STATISTICS))) for array in self._moments])
             histogram = np.ascontiguousarray(self._histogram[block, :, :entries])
         except Exception:  # each codec has its own way to reject bad bytes
             return Fault(block, "damaged")
         if checksum != self._checksum(block, moments, histogram):
             return Fault(block, "damaged")
-        return Tally(scenarios, moments[:, :-1].copy(), moments[:, -1].astype(np.int64), histogram[0], histogram[1])
+        sizes, pooled = moments[:, -2].astype(np.int64), moments[:, -1] > 0
+        return Tally(scenarios, moments[:, :-2].copy(), sizes, histogram[0], histogram[1], pooled)
 
     def _checksum(self, block: int, *arrays: np.typing.NDArray[np.float64]) -> int:
         """It also catches a sound block that belongs to another run or place."""

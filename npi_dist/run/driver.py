@@ -11,9 +11,9 @@ import xarray as xr
 from npi_dist.clusters.choice import Cluster
 from npi_dist.clusters.workers import Workers
 from npi_dist.errors import InputError, RunError
-from npi_dist.models.catalogue import build_model
+from npi_dist.models.catalogue import build_model, load_job
 from npi_dist.models.job import Job, cautions
-from npi_dist.models.model import Model
+from npi_dist.models.model import Model, Solvable
 from npi_dist.models.variables import RESULT_NAMES
 from npi_dist.run.arrays import Draft
 from npi_dist.run.blocks import Fault, add_blocks_group
@@ -37,6 +37,8 @@ def check_destination(folder: Folder, *, overwrite: bool) -> None:
 def run_job(job: Job, folder: Folder, cluster: Cluster, *, overwrite: bool, listener: Listener) -> xr.Dataset:
     check_destination(folder, overwrite=overwrite)
     model = build_model(job)
+    if job.engine == "exact":
+        return _solve(model, folder)
     plan = plan_run(model)
     # The cluster comes first, so that an old store outlives a wrong address.
     with cluster.start(plan.blocks) as workers, _failures(folder):
@@ -56,8 +58,20 @@ def start_run(model: Model, plan: Plan, folder: Folder) -> RunKey:
     return _key_of(folder)
 
 
+def _solve(model: Model, folder: Folder) -> xr.Dataset:
+    """The exact engine needs no blocks and no cluster."""
+    assert isinstance(model, Solvable)
+    results, warnings = model.solve()
+    job, draft = model.job.model_dump(mode="json", exclude_none=True), Draft()
+    draft.add_group("", xr.Dataset(attrs=run_attributes(job, SAMPLER_VERSION)))
+    create_store(folder, draft, replaced=_OURS)
+    return _publish(folder, model, results, warnings)
+
+
 def reduce_store(folder: Folder) -> xr.Dataset:
     key = _key_of(folder)
+    if (job := json.loads(read_root(folder)["attributes"]["job"]))["engine"] == "exact":
+        return _solve(build_model(load_job(job)), folder)
     with _failures(folder):
         blocks = open_run(key).plan.blocks
         with Cluster("serial" if blocks <= _FEW_BLOCKS else "local").start(blocks) as workers:
@@ -79,10 +93,13 @@ def _reduce(key: RunKey, folder: Folder, workers: Workers) -> xr.Dataset:
     if isinstance(tally, list):
         raise RunError(f"{folder.name}: {_name_blocks(tally)}. Submit the job again with --overwrite")
 
-    results, warnings = run.model.results(tally)
+    return _publish(folder, run.model, *run.model.results(tally))
+
+
+def _publish(folder: Folder, model: Model, results: xr.Dataset, warnings: list[str]) -> xr.Dataset:
     attributes = read_root(folder)["attributes"]
     attributes.pop("coordinates", None)
-    results.attrs = attributes | {"warnings": json.dumps([*cautions(run.model.job), *warnings])}
+    results.attrs = attributes | {"warnings": json.dumps([*cautions(model.job), *warnings])}
     publish_results(folder, results)
     return results
 

@@ -27,7 +27,7 @@ def run_attributes(job: Mapping[str, Any], sampler_version: int) -> dict[str, An
         "sampler_version": sampler_version,
         "npi_dist_version": __version__,
         "run_id": hashlib.sha256(draws.encode()).hexdigest()[:16],
-        **{key: job[key] for key in ("model", "scenarios", "seed", "block_size")},
+        **{key: job[key] for key in ("model", "scenarios", "seed", "block_size") if key in job},
         "job": json.dumps(job),
     }
 

@@ -1,6 +1,5 @@
 """What workers do. A task carries only the store's path: the worker reads the job from there, once."""
 
-import json
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from npi_dist.errors import RunError
-from npi_dist.models.catalogue import build_model, load_job
+from npi_dist.models.catalogue import build_model, load_stored_job
 from npi_dist.models.model import Model
 from npi_dist.run.blocks import Blocks, Fault
 from npi_dist.run.folder import Folder
@@ -48,7 +47,7 @@ def _open_run(key: RunKey) -> Run:
     attributes = (folder.root() or {}).get("attributes", {})
     if attributes.get("run_id") != key.run_id:
         raise RunError(f"a worker does not find this run at {key.path}. Every worker must see the store at that path")
-    model = build_model(load_job(json.loads(attributes["job"])))
+    model = build_model(load_stored_job(attributes["job"]))
     plan = plan_run(model)
     return Run(model, plan, Blocks(folder.zarr_store(), model, plan, key.run_id), attributes["sampler_version"])
 

@@ -44,6 +44,13 @@ class Binning:
             edges = np.union1d(edges, (np.arange(1, largest_size / self.grid + 1) - HALF_UP) * self.grid)
         return np.asarray(edges[edges <= largest_size])
 
+    def bounds(self, values: Floats) -> tuple[Floats, Floats]:
+        """The lower and upper edges of each value's bin."""
+        width = np.ldexp(0.5 * self.precision, np.frexp(np.maximum(np.abs(values), self.scale))[1])
+        inner = np.trunc(values / width) * width
+        outer = inner + np.sign(values) * width
+        return np.minimum(inner, outer), np.maximum(inner, outer)
+
     def _doublings(self, largest_size: float) -> int:
         return math.floor(math.log2(max(largest_size / self.scale, 1))) + 1
 

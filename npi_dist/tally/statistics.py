@@ -10,6 +10,7 @@ from scipy.special import betainc
 
 from npi_dist.kernels.histogram import order_statistics
 from npi_dist.kernels.jit import Floats
+from npi_dist.tally.binning import Binning
 from npi_dist.tally.tally import Tally
 
 _MISS = 0.025  # on each side of a quantile's interval
@@ -29,7 +30,7 @@ def moment_statistics(tally: Tally) -> dict[str, Floats]:
     }
 
 
-def tail_statistics(tally: Tally, levels: Sequence[float]) -> dict[str, Floats]:
+def tail_statistics(tally: Tally, binnings: Sequence[Binning], levels: Sequence[float]) -> dict[str, Floats]:
     """`quantile`, `quantile_low`, `quantile_high` and `shortfall`, each (series, level).
 
     An end of the interval is infinite where the sample is too small to hold it.
@@ -46,6 +47,9 @@ def tail_statistics(tally: Tally, levels: Sequence[float]) -> dict[str, Floats]:
     )
     found, excess = order_statistics(tally.sizes, tally.values, tally.weights, (n - ranks).ravel().astype(np.float64))
     quantile, low, high = np.split(found, 3, axis=1)
+    # With many scenarios the interval is narrower than a bin, and must grow to its edges to keep its coverage.
+    for series in np.flatnonzero(tally.pooled).tolist():
+        low[series], high[series] = binnings[series].bounds(low[series])[0], binnings[series].bounds(high[series])[1]
     return {
         "quantile": quantile,
         "quantile_low": np.where(ranks[1] >= 1, low, -np.inf),

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from npi_dist.kernels.histogram import merge_histograms, summarise
-from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.kernels.jit import Flags, Floats, Integers
 from npi_dist.tally.binning import Binning
 
 MOMENTS = ("weight", "mean", "variance", "third_central_moment", "fourth_central_moment")
@@ -22,20 +22,24 @@ class Tally:
     sizes: Integers  # (series,): the entries of each histogram
     values: Floats  # the histograms end to end, each one rising
     weights: Floats
+    pooled: Flags  # (series,): an entry may be the mean of several values in its bin
 
     @classmethod
     def of_sample(cls, sample: Floats, binning: Binning) -> "Tally":
         """One series, from its value in each scenario."""
         moments = np.empty((1, len(MOMENTS)))
         values, weights = summarise(sample, binning.bits, binning.scale, moments[0])
+        pooled = True
         if len(values) <= binning.atoms:
             atoms, counts = np.unique(sample, return_counts=True)
             if len(atoms) <= binning.atoms:
-                values, weights = atoms + 0.0, counts.astype(np.float64)  # the sum turns -0 into 0
-        return cls(len(sample), moments, np.array([len(values)]), values, weights)
+                values, weights, pooled = atoms + 0.0, counts.astype(np.float64), False  # the sum turns -0 into 0
+        return cls(len(sample), moments, np.array([len(values)]), values, weights, np.array([pooled]))
 
     @classmethod
-    def of_power_sums(cls, scenarios: int, sums: Floats, sizes: Integers, values: Floats, weights: Floats) -> "Tally":
+    def of_power_sums(
+        cls, scenarios: int, sums: Floats, sizes: Integers, values: Floats, weights: Floats, pooled: Flags
+    ) -> "Tally":
         """From the sums of the first four powers, (series, 4), of values of the order of 1 or less."""
         mean, square, cube, fourth = (sums / scenarios).T
         moments = np.column_stack(
@@ -51,7 +55,7 @@ class Tally:
         constant = (sizes == 1) & (moments[:, 2] < 1e-12)
         moments[constant, 1] = values[np.cumsum(sizes)[constant] - 1]
         moments[constant, 2:] = 0
-        return cls(scenarios, moments, sizes, values, weights)
+        return cls(scenarios, moments, sizes, values, weights, pooled)
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Tally"]) -> "Tally":
@@ -62,13 +66,19 @@ class Tally:
             np.concatenate([part.sizes for part in parts]),
             np.concatenate([part.values for part in parts]),
             np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.pooled for part in parts]),
         )
 
     def select(self, series: slice) -> "Tally":
         begin = int(self.sizes[: series.start].sum())
         entries = slice(begin, begin + int(self.sizes[series].sum()))
         return Tally(
-            self.scenarios, self.moments[series], self.sizes[series], self.values[entries], self.weights[entries]
+            self.scenarios,
+            self.moments[series],
+            self.sizes[series],
+            self.values[entries],
+            self.weights[entries],
+            self.pooled[series],
         )
 
 
@@ -88,11 +98,17 @@ class Merger:
         return reduce(self._merge_pair, tallies)
 
     def _merge_pair(self, left: Tally, right: Tally) -> Tally:
+        pooled = left.pooled | right.pooled
         sizes, values, weights = merge_histograms(
-            (left.sizes, left.values, left.weights), (right.sizes, right.values, right.weights), self._binning
+            (left.sizes, left.values, left.weights), (right.sizes, right.values, right.weights), self._binning, pooled
         )
         return Tally(
-            left.scenarios + right.scenarios, _merge_moments(left.moments, right.moments), sizes, values, weights
+            left.scenarios + right.scenarios,
+            _merge_moments(left.moments, right.moments),
+            sizes,
+            values,
+            weights,
+            pooled,
         )
 
 

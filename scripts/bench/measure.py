@@ -1,4 +1,7 @@
-"""Measures npi-dist beside its baselines, and prints the tables of docs/benchmark.md. It needs Linux and two idle cores."""
+"""Measures npi-dist beside its baselines, and prints the tables of docs/benchmark.md.
+
+It needs Linux and two idle cores.
+"""
 
 import argparse
 import json

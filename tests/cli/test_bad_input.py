@@ -33,7 +33,7 @@ def refused(here, monkeypatch):
         (NPI, TOP, TOP + "\nlevels = [99, 0.9]", "levels #1: 99 is out of range", "0.99"),
         (NPI, TOP, TOP + "\nlevels = [1]", "levels: a level must lie strictly", "0.999"),
         (NPI, TOP, TOP + '\nsensitivity = "no"', "sensitivity", "true or false"),
-        (NPI, TOP, TOP + '\nengine = "exact"', "engine", "Use 'simulation'"),
+        (LEASE, "factor_variance = 2", 'engine = "exact"', "engine", "Use 'simulation'"),
         (NPI, TOP, TOP + "\nsweep = { correlation = [0.1] }", "does not support `sweep`", "--set"),
         (NPI, TOP, TOP + "\nblock_size = 1", "100,000,000 blocks", "raise `block_size`"),
         (NPI, TOP, "", "job.toml, model: missing", "'npi' or 'creditrisk+'"),
@@ -108,7 +108,7 @@ def test_bad_pd_tables(here, refused, table, message):
         (["submit", NPI, "--out", ".", "--overwrite"], "never replaced"),
         (["show", "absent"], "absent: no such store"),
         (["reduce", "lease"], "lease: this is not an npi-dist store"),
-        (["init", "nip", "new"], "Use npi or creditrisk+"),
+        (["init", "nip", "new"], "Use npi, creditrisk+"),
         (["init", "npi", "lease"], "never replaced"),
     ],
 )

@@ -53,12 +53,12 @@ class Bracketing:
 
     @staticmethod
     def merge(pair):
-        return Tally(tuple(tally.scenarios for tally in pair), *[None] * 4)
+        return Tally(tuple(tally.scenarios for tally in pair), *[None] * 5)
 
 
 @given(st.integers(1, 700), st.sampled_from([FAN_IN, FAN_IN**2]))
 def test_the_tree_is_the_same_wherever_it_is_cut(blocks, span):
-    leaves = [Tally(block, *[None] * 4) for block in range(blocks)]
+    leaves = [Tally(block, *[None] * 5) for block in range(blocks)]
     parts = [leaves[start : start + span] for start in range(0, blocks, span)]
     branches = [merge_tree(Bracketing, iter(part), len(part)) for part in parts]
     assert merge_tree(Bracketing, iter(branches), len(branches)) == merge_tree(Bracketing, iter(leaves), blocks)

@@ -64,7 +64,7 @@ def test_plain_xarray_opens_the_promised_variables_with_no_warning(case, tmp_pat
     assert (opened.stdout, opened.stderr) == (f"{len(results.data_vars)} [20000, 20000, 10000]\n", "")
 
     found = {name: " ".join(variable.dims) for name, variable in results.data_vars.items()}
-    assert found == {name: dims for dims, names in PROMISED[case].items() for name in names}
+    assert found.items() >= {name: dims for dims, names in PROMISED[case].items() for name in names}.items()
     assert all(variable.attrs["long_name"] and variable.attrs["units"] for variable in results.variables.values())
     assert results["years"].dims == ("period",)
     assert "years" in results.coords

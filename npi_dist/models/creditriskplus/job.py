@@ -70,6 +70,7 @@ class CreditRiskPlusJob(Job):
     """Segments of contracts whose default rates move with a gamma factor. The fields are the job file's keys."""
 
     model: Literal["creditrisk+"] = "creditrisk+"
+    engine: Literal["simulation"] = "simulation"
     factor_variance: Annotated[float, number(0, 1000)] = 2
     factors: Literal["common", "independent"] = "common"
     recoveries: Literal["all"] = "all"

@@ -23,6 +23,7 @@ class NpiJob(Job):
     """Aircraft loans whose non-payment a consortium of insurers covers. The fields are the job file's keys."""
 
     model: Literal["npi"] = "npi"
+    engine: Literal["simulation"] = "simulation"
     periods_per_year: Annotated[int, whole_number(1, 365)] = 4
     correlation: Fraction = 0.25
     pd_table: Annotated[list[PdRow], table(PdRow, unique("rating"), check_pd_table, most=100)] | None = None

@@ -52,6 +52,7 @@ class NpiModel(Model):
                 FRACTION,
                 sizes | {"rating": len(RATINGS)},
                 [NO_HISTOGRAM] * (deals * case_count * len(RATINGS)),
+                auxiliary=True,
             ),
         ]
 
@@ -106,12 +107,15 @@ class NpiModel(Model):
             # Copies, because these are views of arrays with room for every bin.
             values.append(found[0].copy())
             weights.append(found[1].copy())
+        pooled = np.repeat([len(consortium.outcomes) == 0 for consortium in self._consortia], periods)
+        influences = len(sizes) * len(RATINGS)
         return Tally.of_power_sums(
             scenarios,
             np.concatenate([sums[:, :periods].reshape(-1, 4), sums[:, periods:].reshape(-1, 4)]),
-            np.append(sizes, np.zeros(len(sizes) * len(RATINGS), np.int64)),
+            np.append(sizes, np.zeros(influences, np.int64)),
             np.concatenate(values),
             np.concatenate(weights),
+            np.append(pooled, np.zeros(influences, bool)),
         )
 
 

@@ -1,0 +1,37 @@
+"""What every command shares: its warnings, errors and exit status."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+from npi_dist.errors import InputError, JobWarning, RunError, printable
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
+
+
+def note(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Warnings and errors as plain lines, and the exit status that goes with each."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JobWarning)
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+        try:
+            yield
+        except InputError as error:
+            for line in str(error).split("\n"):
+                note(f"error: {line}")
+            raise typer.Exit(2) from None
+        except RunError as error:
+            note(f"error: {error}")
+            raise typer.Exit(1) from None
+        except KeyboardInterrupt:
+            note("Interrupted")
+            raise typer.Exit(130) from None
