@@ -10,11 +10,12 @@ from npi_dist.errors import InputError, JobWarning, RunError
 from npi_dist.version import __version__
 
 if TYPE_CHECKING:
-    from npi_dist.api import open_results, reduce, submit
+    from npi_dist.api import cancel, open_results, reduce, resume, status, submit
     from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
     from npi_dist.models.npi.deals import Deal
     from npi_dist.models.npi.insurers import Insurer
     from npi_dist.models.npi.job import NpiJob
+    from npi_dist.run.status import Status
 
 __all__ = [
     "CreditRiskPlusJob",
@@ -25,9 +26,13 @@ __all__ = [
     "NpiJob",
     "RunError",
     "Segment",
+    "Status",
     "__version__",
+    "cancel",
     "open_results",
     "reduce",
+    "resume",
+    "status",
     "submit",
 ]
 
@@ -38,9 +43,8 @@ _HOMES = {
     "Insurer": "models.npi.insurers",
     "NpiJob": "models.npi.job",
     "Segment": "models.creditriskplus.job",
-    "open_results": "api",
-    "reduce": "api",
-    "submit": "api",
+    "Status": "run.status",
+    **dict.fromkeys(("cancel", "open_results", "reduce", "resume", "status", "submit"), "api"),
 }
 
 

@@ -1,5 +1,9 @@
 """What the package raises and warns of."""
 
+import os
+import re
+from importlib.util import find_spec
+
 _MOST_LISTED = 40
 
 
@@ -27,3 +31,17 @@ class JobWarning(UserWarning):
 def printable(text: str) -> str:
     """The text with its control characters spelled out, so that a terminal shows them and does not obey them."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    """Refuse, with the command that installs it, if an optional package is missing."""
+    if find_spec(module) is None:
+        raise InputError(f'{purpose} needs the package {module}. In npi-dist\'s folder, run: pip install ".[{extra}]"')
+
+
+def without_secrets(text: str) -> str:
+    """A library's message may quote a key, and ours go into logs and stores."""
+    for name, value in os.environ.items():
+        if len(value) >= 8 and re.search("KEY|SECRET|TOKEN|PASSWORD", name):
+            text = text.replace(value, "***")
+    return text

@@ -5,6 +5,8 @@ from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 from support import CASES
 
+from npi_dist.run.blocks import Blocks
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
@@ -27,3 +29,11 @@ def here(tmp_path, monkeypatch):
     shutil.copytree(CASES, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def blocks_written(monkeypatch):
+    """The blocks that this process writes from now on."""
+    written, write = [], Blocks.write
+    monkeypatch.setattr(Blocks, "write", lambda self, block, *rest: (written.append(block), write(self, block, *rest)))
+    return written

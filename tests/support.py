@@ -1,14 +1,25 @@
 """Small jobs, and ways to run and check them."""
 
+import os
+import socket
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
+import npi_dist
 from npi_dist.cli.app import app
 from npi_dist.models.catalogue import build_model, load_job
+from npi_dist.run.plan import plan_run
+from npi_dist.run.root import read_root
+from npi_dist.run.store import create_store
+from npi_dist.run.tasks import key_of
+from npi_dist.storage.locations import open_storage
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -78,3 +89,59 @@ def run_command(*arguments, **options):
 
 def files_in(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def empty_store(job, path):
+    """A store with no block done. Returns the key that tasks take."""
+    model, storage = build_model(load_job(job)), open_storage(path)
+    create_store(storage, model, plan_run(model, model.job.scenarios))
+    return key_of(storage, read_root(storage))
+
+
+def needs(found, what):
+    """A service may be missing on a developer's machine, and never in CI."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this test needs {what}")
+
+
+def until(condition, seconds=120):
+    """The condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the wait timed out"
+        time.sleep(0.05)
+    return value
+
+
+def status_of(store):
+    """None until the store is there."""
+    try:
+        return npi_dist.status(store)
+    except npi_dist.InputError:
+        return None
+
+
+def until_blocks(store, done=1):
+    """Wait until a run is under way."""
+    until(lambda: (status := status_of(store)) and status.blocks_done >= done)
+
+
+def until_ended(store):
+    return until(lambda: (status := status_of(store)).state not in ("queued", "running") and status, 300)
+
+
+def free_port():
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        return ours.getsockname()[1]
+
+
+@contextmanager
+def running(*command, **options):
+    """A process of ours, which ends with the block."""
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "text": True, **options}
+    with subprocess.Popen([str(part) for part in command], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

@@ -1,5 +1,6 @@
 """What every command shares: its warnings, errors and exit status."""
 
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,12 @@ import typer
 
 from npi_dist.errors import InputError, JobWarning, RunError, printable
 
+Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder or URL that `submit` wrote.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
+
+
+def command_for(*words: str) -> str:
+    return shlex.join(["npi-dist", *words])
 
 
 def note(message: str) -> None:

@@ -1,22 +1,35 @@
 """The commands that run jobs and read their stores."""
 
+import json
+import signal
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from npi_dist.cli.reporting import AsJson, note, reporting
+from npi_dist.cli import monitoring
+from npi_dist.cli.reporting import AsJson, Store, command_for, note, reporting
+from npi_dist.errors import RunError, printable, without_secrets
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from npi_dist.clusters.choice import Cluster
     from npi_dist.models.job import Job
+    from npi_dist.storage.base import Storage
 
 app = typer.Typer()
 
-Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder that `submit` wrote.")]
+Where = Annotated[
+    str, typer.Option(metavar="WHERE", help="local, serial (no Dask), a Dask scheduler's address, or a profile's path.")
+]
+WorkerCount = Annotated[
+    int | None, typer.Option(metavar="N", help="Workers of the local cluster or a profile. [default: one a core]")
+]
+Detach = Annotated[bool, typer.Option("--detach", help="Run the driver on the cluster or in the background.")]
 
 
 @app.command()
@@ -30,12 +43,9 @@ def submit(
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the job. Can be repeated.")
     ] = None,
-    cluster: Annotated[
-        str, typer.Option(metavar="WHERE", help="local, serial (no Dask), or a Dask scheduler's address.")
-    ] = "local",
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Workers of the local cluster. [default: one a core]")
-    ] = None,
+    cluster: Where = "local",
+    workers: WorkerCount = None,
+    detach: Detach = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the job; estimate its blocks, memory, disk and time.")
     ] = False,
@@ -50,22 +60,34 @@ def submit(
         flags = [("--set", setting) for setting in settings or []]
         given = {"scenarios": scenarios, "seed": seed}
         flags += [(f"--{key}", f"{key}={value}") for key, value in given.items() if value is not None]
-        checked, where = load_job(job, flags), Cluster(cluster, workers)
+        checked, where = load_job(job, flags), Cluster(cluster, workers, detach=detach)
 
         from npi_dist import api
-        from npi_dist.run.driver import check_destination
 
-        folder = api.destination(job, out)
+        storage = api.destination(job, out)
         if dry_run:
-            check_destination(folder, overwrite=True)
-            if folder.root() and not overwrite:
-                note(f"warning: {folder.name} exists, so the real run needs --overwrite or another --out")
-            _print_estimate(checked, where, as_json)
-            return
-        started = time.monotonic()
-        _print_results(api.run(checked, folder, where, overwrite=overwrite), as_json)
-        if sys.stderr.isatty():
-            note(f"Wrote {folder.name} in {time.monotonic() - started:.1f} s")
+            _dry_run(checked, storage, where, overwrite=overwrite, as_json=as_json)
+        else:
+            _run(lambda: api.run_new(checked, storage, where, overwrite=overwrite), storage.name, cluster, as_json)
+
+
+@app.command()
+def resume(
+    store: Store,
+    scenarios: Annotated[str | None, typer.Option(metavar="N", help="Grow the run to this many.")] = None,
+    cluster: Where = "local",
+    workers: WorkerCount = None,
+    detach: Detach = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run what is missing or damaged, or grow the run; then reduce."""
+    with reporting():
+        from npi_dist import api
+        from npi_dist.clusters.choice import Cluster
+        from npi_dist.storage.locations import open_storage
+
+        storage, where = open_storage(store), Cluster(cluster, workers, detach=detach)
+        _run(lambda: api.run_again(storage, where, scenarios), storage.name, cluster, as_json)
 
 
 @app.command()
@@ -90,6 +112,40 @@ def reduce(store: Store, as_json: AsJson = False) -> None:
         _print_results(results, as_json)
 
 
+def _run(run: "Callable[[], xr.Dataset | None]", store: str, cluster: str, as_json: bool) -> None:
+    started, resume = (
+        time.monotonic(),
+        command_for("resume", store, *([] if cluster == "local" else ["--cluster", cluster])),
+    )
+    try:
+        with _stopping_on_signals():
+            results = run()
+    except KeyboardInterrupt:
+        note(f"Interrupted. Finished blocks are kept. To go on: {resume}")
+        raise typer.Exit(130) from None
+    except RunError as error:
+        note(f"error: {without_secrets(str(error))}")
+        note(f"Finished blocks are kept. To go on: {resume}")
+        raise typer.Exit(1) from None
+    if results is None:
+        follow = f"Started. To follow it: {command_for('status', store, '--watch')}"
+        print(json.dumps({"store": store, "state": "queued"}) if as_json else printable(follow))
+        return
+    _print_results(results, as_json)
+    if sys.stderr.isatty():
+        note(f"Wrote {store} in {time.monotonic() - started:.1f} s")
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Being told to end frees the cluster, as Ctrl-C does."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _print_results(results: "xr.Dataset", as_json: bool) -> None:
     from npi_dist.views import summary, terminal
 
@@ -99,17 +155,24 @@ def _print_results(results: "xr.Dataset", as_json: bool) -> None:
         terminal.print_summary(summary.summarise(results))
 
 
-def _print_estimate(job: "Job", cluster: "Cluster", as_json: bool) -> None:
-    import json
-
+def _dry_run(job: "Job", storage: "Storage", cluster: "Cluster", *, overwrite: bool, as_json: bool) -> None:
     from npi_dist.api import warn_of
     from npi_dist.models.job import cautions
     from npi_dist.run.estimate import estimate_run
+    from npi_dist.run.store import check_destination
     from npi_dist.views import summary, terminal
 
+    # A bucket is not asked: a plan can be made away from the network, and without credentials.
+    if "://" not in storage.location and check_destination(storage, overwrite=True) and not overwrite:
+        note(f"warning: {storage.name} exists, so the real run needs --overwrite or another --out")
     warn_of(cautions(job))
-    estimate = estimate_run(job, cluster)
+    script, estimate = cluster.preview(storage.location), estimate_run(job, cluster)
     if as_json:
-        print(json.dumps(vars(estimate)))
-    else:
-        terminal.print_summary(summary.summarise_estimate(estimate))
+        print(json.dumps(vars(estimate) | {"script": script}))
+        return
+    terminal.print_summary(summary.summarise_estimate(estimate))
+    if script:
+        print(f"\n{script}", end="")
+
+
+app.add_typer(monitoring.app)

@@ -1,31 +1,30 @@
-"""Dask clients: of a cluster inside this process, or of a running scheduler."""
+"""Dask workers inside this process, or at a running scheduler."""
 
 import logging
-import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import dask.config
 from distributed import Client, Scheduler, SpecCluster, Worker
+from distributed.versions import VersionMismatchWarning
 
-from npi_dist.clusters.workers import Workers
+from npi_dist.clusters.dask_workers import DaskWorkers
 from npi_dist.errors import InputError
 
-_CONNECT_SECONDS = 10
-_RECOUNT_SECONDS = 5
-_LEAN: dict[str, Any] = {
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
-    # Dask's watch over itself would take its time from the workers' cores.
+CONNECT_SECONDS = 10
+_WAIT_SECONDS = 120  # for a worker, at a scheduler that someone else runs
+LEAN: dict[str, Any] = {
+    # Dask's watch over itself would take its time from the workers' cores, and its logs grow with the tasks.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "2s",
     "distributed.admin.system-monitor.interval": "60s",
-    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.low-level-log-length": 100,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
 }
 
 
@@ -36,67 +35,66 @@ class _WithoutHttp:
         return
 
 
-class _Scheduler(_WithoutHttp, Scheduler):
+class QuietScheduler(_WithoutHttp, Scheduler):
     pass
 
 
-class _Worker(_WithoutHttp, Worker):
+class QuietWorker(_WithoutHttp, Worker):
     pass
 
 
 @contextmanager
-def local_client(workers: int) -> Iterator[Client]:
+def starting(settings: dict[str, Any]) -> Iterator[None]:
+    with dask.config.set(settings), warnings.catch_warnings():
+        # Dask names its addresses after the machine's, and warns when that is offline.
+        warnings.filterwarnings("ignore", "Couldn't detect a suitable IP address")
+        warnings.filterwarnings("ignore", category=VersionMismatchWarning)  # the probe says it better
+        yield
+
+
+@contextmanager
+def local_workers(count: int) -> Iterator[DaskWorkers]:
     """Workers are threads: the kernels release the GIL, nothing listens on a port, and start-up is quick."""
     shared = {"protocol": "inproc://", "dashboard": False}
-    worker = {"cls": _Worker, "options": shared | {"nthreads": 1, "memory_limit": 0}}
-    with ExitStack() as stack:
-        with dask.config.set(_LEAN), warnings.catch_warnings():
-            # Dask names in-process addresses after the machine's, and warns when it is offline.
-            warnings.filterwarnings("ignore", "Couldn't detect a suitable IP address")
-            cluster = SpecCluster(
-                scheduler={"cls": _Scheduler, "options": shared},
-                workers=dict.fromkeys(range(workers), worker),
-                silence_logs=logging.CRITICAL,  # a task's error reaches the driver, which reports it
-            )
-            client = stack.enter_context(_own(Client(stack.enter_context(cluster), set_as_default=False)))
-        yield client
+    worker = {"cls": QuietWorker, "options": shared | {"nthreads": 1, "memory_limit": 0}}
+    with starting(LEAN | {"distributed.scheduler.worker-ttl": None}):  # a laptop may sleep
+        cluster = SpecCluster(
+            scheduler={"cls": QuietScheduler, "options": shared},
+            workers=dict.fromkeys(range(count), worker),
+            silence_logs=logging.CRITICAL,  # a task's error reaches the driver, which reports it
+        )
+    # A client's own context manager would also make it the caller's default.
+    with cluster, closing(Client(cluster, set_as_default=False)) as client:
+        workers = DaskWorkers(client, _WAIT_SECONDS, elsewhere=False)
+        workers.tend()
+        try:
+            yield workers
+        finally:
+            workers.drop_tasks()
 
 
 @contextmanager
-def remote_client(where: str | Client) -> Iterator[Client]:
-    with ExitStack() as stack:
-        if isinstance(where, str):
-            try:
-                client = stack.enter_context(_own(Client(where, timeout=_CONNECT_SECONDS, set_as_default=False)))
-            except (OSError, TypeError, RuntimeError) as error:
-                cure = "Check the address, that `dask scheduler` runs there, and Dask's TLS settings"
-                raise InputError(f"--cluster: no Dask scheduler answers at {where} ({error}). {cure}") from None
-        else:
-            client = where
-        if client.asynchronous or client.status != "running":
-            raise InputError("cluster: the client is closed or asynchronous. Give a running, synchronous Client")
-        yield client
-
-
-@contextmanager
-def workers_of(client: Client) -> Iterator[Workers]:
-    @lru_cache(maxsize=1)
-    def threads(_tick: int) -> int:
-        return int(sum(client.nthreads().values()))
-
-    executor = client.get_executor(pure=False)
+def remote_workers(where: str | Client, wait_seconds: float | None = None) -> Iterator[DaskWorkers]:
+    """`wait_seconds` is how long the scheduler, and then a worker, may take to appear."""
+    client = where if isinstance(where, Client) else _connect(where, wait_seconds or CONNECT_SECONDS)
+    if client.asynchronous or client.status != "running":
+        raise InputError("cluster: the client is closed or asynchronous. Give a running, synchronous Client")
+    workers = DaskWorkers(client, wait_seconds or _WAIT_SECONDS)
     try:
-        # Two a thread, so that the next task is always at hand.
-        yield Workers(executor, lambda: 2 * max(1, threads(int(time.monotonic() / _RECOUNT_SECONDS))))
+        yield workers
     finally:
-        if client.status == "running":
-            executor.shutdown(wait=False)
+        with suppress(OSError):
+            workers.drop_tasks()
+            if client is not where:
+                client.close(timeout=CONNECT_SECONDS)
 
 
-@contextmanager
-def _own(client: Client) -> Iterator[Client]:
-    """Closes the client. Its own context manager would also make it the caller's default."""
+def _connect(address: str, seconds: float) -> Client:
+    # What it would log of a lost scheduler is a traceback, beside our own message.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
-        yield client
-    finally:
-        client.close()
+        with starting({}):
+            return Client(address, timeout=seconds, set_as_default=False)
+    except (OSError, TypeError, RuntimeError) as error:
+        cure = "Check the address, that `dask scheduler` runs there, and Dask's TLS settings"
+        raise InputError(f"--cluster: no Dask scheduler answers at {address} ({error}). {cure}") from None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, StrictBool
 
 from npi_dist.inputs.fields import Fraction, Record, whole_number
 
@@ -28,7 +28,7 @@ class Job(Record):
     levels: Annotated[list[Fraction], AfterValidator(_check_levels)] = Field([0.95, 0.975, 0.99, 0.995, 0.999])
     block_size: Annotated[int, whole_number(1, _MOST_SCENARIOS)] | None = None
     engine: Literal["simulation", "exact"] = "simulation"
-    keep_scenarios: Literal[False] = False
+    keep_scenarios: StrictBool = False
     importance_sampling: Literal[False] = False
     contributions: Literal[False] = False
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
+from npi_dist.kernels.jit import Floats
 from npi_dist.models.job import Job
 from npi_dist.tally.binning import Binning
 from npi_dist.tally.tally import Merger, Tally
@@ -57,9 +58,17 @@ class Model(ABC):
     def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
         """Tally new scenarios, in memory that does not grow with their number."""
 
+    def replay(self, rng: np.random.Generator, scenarios: int) -> Mapping[str, Floats]:
+        """The scenarios that `simulate` tallies from the same `rng`: each labelled measure as (scenario, ...)."""
+        raise TypeError
+
     @abstractmethod
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
         """The labelled results, and any warnings that they call for."""
+
+    @property
+    def labelled(self) -> list[Measure]:
+        return [measure for measure in self.measures if not measure.auxiliary]
 
     @cached_property
     def merge(self) -> Merger:

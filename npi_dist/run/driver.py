@@ -1,106 +1,114 @@
-"""Drives a run from a checked job to its results."""
+"""Drives the blocks of a store that exists, from wherever they stand, to its results."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import groupby
 
 import xarray as xr
 
-from npi_dist.clusters.choice import Cluster
-from npi_dist.clusters.workers import Workers
-from npi_dist.errors import InputError, RunError
-from npi_dist.models.catalogue import build_model, load_job
-from npi_dist.models.job import Job, cautions
-from npi_dist.models.model import Model, Solvable
-from npi_dist.models.variables import RESULT_NAMES
-from npi_dist.run.arrays import Draft
-from npi_dist.run.blocks import Fault, add_blocks_group
-from npi_dist.run.folder import Folder
-from npi_dist.run.plan import SAMPLER_VERSION, Plan, plan_run, resolved_job
-from npi_dist.run.store import BLOCKS, create_store, publish_results, read_root, run_attributes
-from npi_dist.run.tasks import FAN_IN, RunKey, merge_tree, open_run, reduce_branch, simulate_block
+from npi_dist.clusters.workers import Workers, as_finished
+from npi_dist.errors import JobWarning, RunError
+from npi_dist.models.job import cautions
+from npi_dist.models.model import Model
+from npi_dist.run.blocks import Fault
+from npi_dist.run.control import Driver, finds_probe
+from npi_dist.run.markers import marked_blocks, scenarios_marked
+from npi_dist.run.plan import SAMPLER_VERSION
+from npi_dist.run.results import publish_results
+from npi_dist.run.root import read_root
+from npi_dist.run.store import retarget_store
+from npi_dist.run.tasks import (
+    FAN_IN,
+    Outcome,
+    RunKey,
+    key_of,
+    merge_pair,
+    merge_tree,
+    open_run,
+    probe,
+    reduce_branch,
+    simulate_block,
+    unreachable,
+)
+from npi_dist.storage.base import Storage
+from npi_dist.tally.tally import Tally
 
-Listener = Callable[[int], None]  # told of the scenarios in each finished block
+Listener = Callable[[int, int], None]  # told of the scenarios done, and of all, at the start and after each block
 
-_OURS = (BLOCKS, *RESULT_NAMES)
-_MOST_BRANCHES = 4096  # that the driver merges itself
-_FEW_BLOCKS = 32  # are reduced sooner than a cluster starts
+_MOST_BRANCHES = 512  # tasks at the foot of the tree
+_REPAIRS = 2
 _MOST_RANGES = 30  # of blocks, in a message
 
 
-def check_destination(folder: Folder, *, overwrite: bool) -> None:
-    folder.check_writable(overwrite=overwrite, ours=_OURS)
-
-
-def run_job(job: Job, folder: Folder, cluster: Cluster, *, overwrite: bool, listener: Listener) -> xr.Dataset:
-    check_destination(folder, overwrite=overwrite)
-    model = build_model(job)
-    if job.engine == "exact":
-        return _solve(model, folder)
-    plan = plan_run(model)
-    # The cluster comes first, so that an old store outlives a wrong address.
-    with cluster.start(plan.blocks) as workers, _failures(folder):
-        key = start_run(model, plan, folder)
-        for scenarios in workers.as_finished(partial(simulate_block, key), range(plan.blocks)):
-            listener(scenarios)
-        return _reduce(key, folder, workers)
-
-
-def start_run(model: Model, plan: Plan, folder: Folder) -> RunKey:
-    """Write the store that the blocks will go into."""
-    job = resolved_job(model.job, plan).model_dump(mode="json", exclude_none=True)
-    draft = Draft()
-    draft.add_group("", xr.Dataset(attrs=run_attributes(job, SAMPLER_VERSION)))
-    add_blocks_group(draft, model, plan)
-    create_store(folder, draft, replaced=_OURS)
-    return _key_of(folder)
-
-
-def _solve(model: Model, folder: Folder) -> xr.Dataset:
-    """The exact engine needs no blocks and no cluster."""
-    assert isinstance(model, Solvable)
-    results, warnings = model.solve()
-    job, draft = model.job.model_dump(mode="json", exclude_none=True), Draft()
-    draft.add_group("", xr.Dataset(attrs=run_attributes(job, SAMPLER_VERSION)))
-    create_store(folder, draft, replaced=_OURS)
-    return _publish(folder, model, results, warnings)
-
-
-def reduce_store(folder: Folder) -> xr.Dataset:
-    key = _key_of(folder)
-    if (job := json.loads(read_root(folder)["attributes"]["job"]))["engine"] == "exact":
-        return _solve(build_model(load_job(job)), folder)
-    with _failures(folder):
-        blocks = open_run(key).plan.blocks
-        with Cluster("serial" if blocks <= _FEW_BLOCKS else "local").start(blocks) as workers:
-            return _reduce(key, folder, workers)
-
-
-def _key_of(folder: Folder) -> RunKey:
-    attributes = read_root(folder)["attributes"]
-    return RunKey(str(folder.path), attributes["run_id"], attributes["scenarios"])
-
-
-def _reduce(key: RunKey, folder: Folder, workers: Workers) -> xr.Dataset:
+def drive(driver: Driver, workers: Workers, listener: Listener) -> xr.Dataset:
+    storage, watch = driver.storage, partial(driver.watch, workers)
+    root = read_root(storage)
+    key = key_of(storage, root)
     run = open_run(key)
-    span = FAN_IN
-    while span * _MOST_BRANCHES < run.plan.blocks:
+    if workers.elsewhere:
+        list(as_finished(workers, partial(probe, key), [driver.token], watch))
+        if not finds_probe(storage, driver.token):
+            raise unreachable(f"it has a copy of its own at {key.location}")
+
+    def simulate(blocks: Iterable[int], done: int) -> None:
+        listener(done, key.scenarios)
+        for scenarios in as_finished(workers, partial(simulate_block, key), blocks, watch):
+            done += scenarios
+            driver.count(done)
+            listener(done, key.scenarios)
+
+    if root.target["sampler_version"] != SAMPLER_VERSION:
+        if not isinstance(outcome := reduce_blocks(key, workers, watch), Tally):
+            warn_of_new_sampler(storage)
+            retarget_store(storage, root, run.model, run.plan)
+            return drive(driver, workers, listener)
+    else:
+        marked = marked_blocks(storage, run.plan.blocks)
+        unmarked = (block for block, done in enumerate(marked) if not done)
+        simulate(unmarked, scenarios_marked(marked, key.scenarios, run.plan.block_size))
+        outcome = reduce_blocks(key, workers, watch)
+        for _ in range(_REPAIRS):
+            if isinstance(outcome, list):
+                blocks = [fault.block for fault in outcome]
+                simulate(blocks, key.scenarios - sum(map(run.plan.scenarios_in, blocks)))
+                outcome = reduce_blocks(key, workers, watch)
+    driver.read_orders()
+    driver.check()
+    return conclude(storage, key, outcome, "The storage does not keep what is written to it: check it")
+
+
+def warn_of_new_sampler(storage: Storage) -> None:
+    message = f"{storage.name}: its blocks come from another version's sampler, so all of them are run again"
+    warnings.warn(message, JobWarning, stacklevel=1)
+
+
+def reduce_blocks(key: RunKey, workers: Workers, watch: Callable[[], None]) -> Outcome:
+    """Workers merge the whole tree, and the driver receives its top alone."""
+    blocks, span = open_run(key).plan.blocks, FAN_IN
+    while span * _MOST_BRANCHES < blocks:
         span *= FAN_IN
-    starts = range(0, run.plan.blocks, span)
-    tally = merge_tree(run.model, workers.in_order(partial(reduce_branch, key, span), starts), len(starts))
-    if isinstance(tally, list):
-        raise RunError(f"{folder.name}: {_name_blocks(tally)}. Submit the job again with --overwrite")
+    starts = range(0, blocks, span)
+    branches = (workers.submit(reduce_branch, key, start, min(start + span, blocks)) for start in starts)
+    top = merge_tree(partial(workers.submit, merge_pair, key), branches, len(starts))
+    outcome: Outcome = workers.wait(top, watch)
+    return outcome
 
-    return _publish(folder, run.model, *run.model.results(tally))
+
+def conclude(storage: Storage, key: RunKey, outcome: Outcome, cure: str) -> xr.Dataset:
+    if isinstance(outcome, list):
+        raise RunError(f"{storage.name}: {_name_blocks(outcome)}. {cure}")
+    model = open_run(key).model
+    return publish(storage, model, *model.results(outcome))
 
 
-def _publish(folder: Folder, model: Model, results: xr.Dataset, warnings: list[str]) -> xr.Dataset:
-    attributes = read_root(folder)["attributes"]
-    attributes.pop("coordinates", None)
-    results.attrs = attributes | {"warnings": json.dumps([*cautions(model.job), *warnings])}
-    publish_results(folder, results)
+def publish(storage: Storage, model: Model, results: xr.Dataset, of_results: list[str]) -> xr.Dataset:
+    root = read_root(storage)
+    attributes = {key: value for key, value in root.attributes.items() if key != "coordinates"} | root.target
+    attributes["job"] = json.dumps(json.loads(attributes["job"]) | {"scenarios": attributes["scenarios"]})
+    results.attrs = attributes | {"warnings": json.dumps([*cautions(model.job), *of_results])}
+    publish_results(storage, results)
     return results
 
 
@@ -114,13 +122,3 @@ def _name_blocks(faults: Sequence[Fault]) -> str:
             listed = ", ".join(ranges[:_MOST_RANGES]) + (", ..." if len(ranges) > _MOST_RANGES else "")
             parts.append(f"block {listed} is {state}" if len(blocks) == 1 else f"blocks {listed} are {state}")
     return "; ".join(parts)
-
-
-@contextmanager
-def _failures(folder: Folder) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, RunError):
-        raise
-    except Exception as error:
-        raise RunError(f"{folder.name}: the run failed with {type(error).__name__}: {error}") from error

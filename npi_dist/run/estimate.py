@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import psutil
@@ -9,10 +10,10 @@ import psutil
 from npi_dist.clusters.choice import Cluster
 from npi_dist.models.catalogue import build_model
 from npi_dist.models.job import Job
+from npi_dist.models.model import Model, Solvable
 from npi_dist.run.arrays import Draft
-from npi_dist.run.blocks import Blocks, add_blocks_group
+from npi_dist.run.blocks import Blocks, add_worker_groups
 from npi_dist.run.plan import Plan, default_block_size, plan_run
-from npi_dist.run.tasks import FAN_IN
 
 
 @dataclass(frozen=True)
@@ -21,50 +22,79 @@ class Estimate:
     blocks: int
     block_size: int
     workers: int | None  # None on someone else's cluster, for which the figures are one worker's
-    memory_bytes: int
+    memory_bytes: int  # of the local cluster, or else of one worker
     disk_bytes: int
     seconds: float  # start-up aside
 
 
+class _Scratch:
+    """Keeps the trial block's files in memory."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytes] = {}
+
+    def read(self, key: str) -> bytes | None:
+        return self.files.get(key)
+
+    def write(self, key: str, content: bytes) -> None:
+        self.files[key] = content
+
+
 def estimate_run(job: Job, cluster: Cluster) -> Estimate:
     model = build_model(job)
-    plan = plan_run(model)
+    if job.engine == "exact":
+        return _estimate_solving(model)
+    plan = plan_run(model, job.scenarios)
     size = min(plan.scenarios_in(0), default_block_size(model))
+    trial, draft, scratch = Plan(size, size, plan.seed), Draft(), _Scratch()
+    add_worker_groups(draft, model, trial, {})
+    blocks = Blocks(scratch, draft.files(), model, trial, "trial")
+
+    def run_trial() -> float:
+        """Returns the seconds that grow with the block."""
+        started = time.perf_counter()
+        tally = model.simulate(trial.generator(0), size)
+        kept = model.replay(trial.generator(0), size) if job.keep_scenarios else {}
+        simulating = time.perf_counter() - started
+        blocks.write(0, tally, kept)
+        blocks.read(0)
+        model.merge([tally, tally])
+        return simulating
+
     model.merge([model.simulate(plan.generator(0), 1)] * 2)  # so that compiling is not timed
-    trial, draft = Plan(size, size, plan.seed), Draft()
-    add_blocks_group(draft, model, trial)
-    blocks, empty = Blocks(draft.store, model, trial, "trial"), _bytes_in(draft)
-
+    resident, working = psutil.Process().memory_info().rss, _peak_bytes(run_trial)
     started = time.perf_counter()
-    tally = model.simulate(trial.generator(0), size)
-    simulating = time.perf_counter() - started
-    blocks.write(0, tally)
-    blocks.read(0)
-    model.merge([tally, tally])
-    storing = time.perf_counter() - started - simulating
-
-    # Tracing slows the block down, so it gets a run of its own.
-    resident, was_tracing = psutil.Process().memory_info().rss, tracemalloc.is_tracing()
-    tracemalloc.start()
-    model.merge([tally, model.simulate(trial.generator(0), size)])
-    working = tracemalloc.get_traced_memory()[1] + FAN_IN * tally.values.nbytes
-    if not was_tracing:
-        tracemalloc.stop()
+    simulating = run_trial()
+    block_seconds = time.perf_counter() - started + simulating * (plan.scenarios_in(0) / size - 1)
 
     workers = cluster.size(plan.blocks)
-    at_once = min(workers or 1, Cluster().size(plan.blocks) or 1)
-    block_seconds = simulating * plan.scenarios_in(0) / size + storing
-    full_blocks = plan.scenarios / plan.scenarios_in(0)
+    here = cluster.where == "local"
+    at_once = min(workers or 1, Cluster().size(plan.blocks) or 1) if here else workers or 1
+    block_bytes = sum(map(len, scratch.files.values())) * (plan.scenarios_in(0) / size if job.keep_scenarios else 1)
     return Estimate(
         scenarios=plan.scenarios,
         blocks=plan.blocks,
         block_size=plan.block_size,
         workers=workers,
-        memory_bytes=resident + (workers or 1) * working,
-        disk_bytes=2 * empty + (plan.blocks + 1) * (_bytes_in(draft) - empty),
-        seconds=block_seconds * max(1, full_blocks / at_once),
+        memory_bytes=resident + (at_once if here else 1) * working,
+        disk_bytes=round(3 * sum(map(len, draft.files().values())) + plan.blocks * block_bytes),
+        seconds=block_seconds * max(1, plan.scenarios / plan.scenarios_in(0) / at_once),
     )
 
 
-def _bytes_in(draft: Draft) -> int:
-    return sum(map(len, draft.files().values()))
+def _estimate_solving(model: Model) -> Estimate:
+    assert isinstance(model, Solvable)
+    started = time.perf_counter()
+    results, _ = model.solve()
+    return Estimate(0, 0, 0, 1, psutil.Process().memory_info().rss, results.nbytes, time.perf_counter() - started)
+
+
+def _peak_bytes(work: Callable[[], object]) -> int:
+    """Tracing slows the work down, so it is not timed."""
+    was_tracing = tracemalloc.is_tracing()
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    if not was_tracing:
+        tracemalloc.stop()
+    return peak

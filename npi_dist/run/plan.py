@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from npi_dist.errors import InputError
-from npi_dist.models.job import Job
 from npi_dist.models.model import Model
 
 SAMPLER_VERSION = 1  # raise it whenever a job's draws change
@@ -13,6 +12,7 @@ SAMPLER_VERSION = 1  # raise it whenever a job's draws change
 _BLOCK_SECONDS = 1.0  # long enough that scheduling and storing cost little, and short enough to share out evenly
 _ROUND_SIZES = [digit * 10**power for power in range(11) for digit in (1, 2, 5)]
 _MOST_BLOCKS = 1_000_000
+_KEPT_BYTES = 50_000_000  # of scenarios in a block
 
 
 @dataclass(frozen=True)
@@ -33,20 +33,23 @@ class Plan:
 
 
 def default_block_size(model: Model) -> int:
-    fitting = _BLOCK_SECONDS / model.seconds_per_scenario()
+    fitting = min(_BLOCK_SECONDS / model.seconds_per_scenario(), _KEPT_BYTES / max(_kept_bytes(model), 1e-9))
     return max((size for size in _ROUND_SIZES if size <= fitting), default=1)
 
 
-def plan_run(model: Model) -> Plan:
-    job = model.job
-    plan = Plan(job.scenarios, job.block_size or default_block_size(model), job.seed)
+def plan_run(model: Model, scenarios: int) -> Plan:
+    plan = Plan(scenarios, model.job.block_size or default_block_size(model), model.job.seed)
     if plan.blocks > _MOST_BLOCKS:
         raise InputError(
             f"scenarios: {plan.scenarios:,} of them in blocks of {plan.block_size:,} make {plan.blocks:,} blocks, and "
             f"the limit is {_MOST_BLOCKS:,}. Lower `scenarios` or raise `block_size`"
         )
+    if plan.block_size > 1 and plan.block_size * _kept_bytes(model) > 4 * _KEPT_BYTES:
+        most = max(1, 4 * _KEPT_BYTES // _kept_bytes(model))
+        raise InputError(f"block_size: with keep_scenarios, a block is held in memory whole. Use at most {most:,}")
     return plan
 
 
-def resolved_job(job: Job, plan: Plan) -> Job:
-    return job.model_copy(update={"block_size": plan.block_size})
+def _kept_bytes(model: Model) -> int:
+    """For each scenario."""
+    return 8 * sum(measure.series for measure in model.labelled) if model.job.keep_scenarios else 0

@@ -1,91 +1,96 @@
-"""A run's Zarr store: making it, publishing its results, and opening them.
-
-Readers go by the root's consolidated metadata, which is one file and is written last. So results appear all at once.
-"""
+"""Makes a run's store, and changes how many scenarios it is to hold."""
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
-from npi_dist.errors import InputError, RunError
+from npi_dist.errors import InputError
+from npi_dist.models.job import Job
+from npi_dist.models.model import Model
+from npi_dist.models.variables import RESULT_NAMES
 from npi_dist.run.arrays import Draft
-from npi_dist.run.folder import METADATA, Folder
+from npi_dist.run.blocks import add_worker_groups
+from npi_dist.run.markers import marker_key
+from npi_dist.run.plan import SAMPLER_VERSION, Plan
+from npi_dist.run.root import BLOCKS, CONTROL, FORMAT_VERSION, METADATA, SCENARIOS, Root, find_root, first_contact
+from npi_dist.storage.base import Storage
 from npi_dist.version import __version__
 
-FORMAT_VERSION = 1
-BLOCKS = "blocks"
+_OURS = {BLOCKS, SCENARIOS, CONTROL, *RESULT_NAMES}
 
 
-def run_attributes(job: Mapping[str, Any], sampler_version: int) -> dict[str, Any]:
+def check_destination(storage: Storage, *, overwrite: bool) -> bool:
+    """Refuse, unless a new store would lose nothing but one that we may replace. Returns whether there is one."""
+
+    def refuse(fault: str, cure: str = "Choose another --out") -> InputError:
+        return InputError(f"{storage.name}: {fault}. {cure}")
+
+    try:
+        storage.check_writable()
+    except OSError as error:
+        raise refuse(str(error.strerror or error)) from None
+    with first_contact(storage):
+        root, entries = find_root(storage), set(storage.names())
+    if entries and root is None:
+        raise refuse("this folder is not an npi-dist store, so it is never replaced")
+    if entries and not overwrite:
+        raise refuse("a store is already here", "Pass --overwrite to replace it, or choose another --out")
+    if foreign := sorted(entries - {METADATA, *_OURS}):
+        raise refuse(
+            f"the store also holds {foreign[0]}, which replacing it would lose", "Move it, or choose another --out"
+        )
+    return root is not None
+
+
+def run_attributes(job: Job, plan: Plan | None) -> dict[str, Any]:
     """Nothing here depends on where or when the job ran, so that equal runs give equal stores."""
-    draws = json.dumps([sampler_version, {key: value for key, value in job.items() if key != "scenarios"}])
+    resolved = job.model_copy(update={"scenarios": plan.scenarios, "block_size": plan.block_size} if plan else {})
+    keys = resolved.model_dump(mode="json", exclude_none=True)
+    draws = json.dumps([SAMPLER_VERSION, {key: value for key, value in keys.items() if key != "scenarios"}])
     return {
         "format_version": FORMAT_VERSION,
-        "sampler_version": sampler_version,
+        "sampler_version": SAMPLER_VERSION,
         "npi_dist_version": __version__,
         "run_id": hashlib.sha256(draws.encode()).hexdigest()[:16],
-        **{key: job[key] for key in ("model", "scenarios", "seed", "block_size") if key in job},
-        "job": json.dumps(job),
+        **{key: keys[key] for key in ("model", "scenarios", "seed", "block_size") if key in keys},
+        "job": json.dumps(keys),
     }
 
 
-def read_root(folder: Folder) -> dict[str, Any]:
-    root = folder.root()
-    if root is None:
-        fault = "this is not an npi-dist store" if folder.path.exists() else "no such store"
-        raise InputError(f"{folder.name}: {fault}. Give the folder that `submit` wrote")
-    if (version := root["attributes"]["format_version"]) != FORMAT_VERSION:
-        raise InputError(f"{folder.name}: its format, {version}, is newer than this version reads. Upgrade npi-dist")
-    return root
-
-
-def create_store(folder: Folder, draft: Draft, replaced: Sequence[str]) -> None:
-    """Write a store without results, in place of whatever `replaced` names."""
+def create_store(storage: Storage, model: Model, plan: Plan | None) -> None:
+    """A store without results, in place of any store that is there. The exact engine has no plan."""
+    attributes, draft = run_attributes(model.job, plan), Draft()
+    draft.add_group("", xr.Dataset(attrs=attributes))
+    if plan:
+        add_worker_groups(draft, model, plan, Root(attributes, {}).target)
     draft.consolidate()
-    files = draft.files()
-    try:
+    with first_contact(storage):
         # The root goes first, so that a store cut short is still known as ours, and as unfinished.
-        folder.write(METADATA, files.pop(METADATA))
-    except OSError as error:
-        raise InputError(f"{folder.name}: cannot be written ({error.strerror}). Choose another --out") from None
-    folder.clear(replaced)
-    for key, content in files.items():
-        folder.write(key, content)
+        storage.write(METADATA, draft.take([METADATA])[METADATA])
+    storage.remove(_OURS.intersection(storage.names()))
+    for key, content in draft.files().items():
+        storage.write(key, content)
 
 
-def publish_results(folder: Folder, results: xr.Dataset) -> None:
-    kept = [f"{path}/{METADATA}" for path in _nodes(read_root(folder)) if path.split("/")[0] == BLOCKS]
-    draft = Draft({key: folder.read(key) for key in kept})
-    draft.add_group("", results)
+def retarget_store(storage: Storage, root: Root, model: Model, plan: Plan) -> None:
+    """Aim the blocks at this plan and this version's sampler. The results, and their attributes, stay as they are."""
+    target = Root(run_attributes(model.job, plan), {}).target
+    same_draws = root.target["sampler_version"] == SAMPLER_VERSION
+    if same_draws:
+        target["run_id"] = root.target["run_id"]  # a later version may resolve the same job with more keys
+    else:
+        storage.remove([BLOCKS, SCENARIOS])
+    kept = {f"{path}/{METADATA}": json.dumps(node).encode() for path, node in root.results.items()}
+    draft = Draft(kept)
+    draft.add_group("", xr.Dataset(attrs=root.attributes))
+    add_worker_groups(draft, model, plan, target)
     draft.consolidate()
-    files = draft.files()
-    for key in sorted(files.keys() - kept, key=lambda key: key == METADATA):
-        folder.write(key, files[key])
-
-
-def read_results(folder: Folder) -> xr.Dataset:
-    arrays = {path: node for path, node in _nodes(read_root(folder)).items() if path.split("/")[0] != BLOCKS}
-    if not arrays:
-        raise RunError(
-            f"{folder.name}: the run is unfinished, so there are no results. If it is no longer running, "
-            "`npi-dist reduce` finishes it or names the blocks that it lacks"
-        )
-    try:
-        for path, node in arrays.items():
-            # A missing chunk would read as NaN or 0.
-            if not folder.has(chunk := "/".join([path, "c", *"0" * len(node["shape"])])):
-                raise FileNotFoundError(f"{chunk} is missing")
-        with xr.open_zarr(folder.zarr_store(read_only=True), chunks=None, consolidated=True) as results:
-            loaded: xr.Dataset = results.load()
-        return loaded
-    except (OSError, ValueError, RuntimeError) as error:
-        raise RunError(
-            f"{folder.name}: the results are damaged ({error}). `npi-dist reduce` writes them again"
-        ) from None
-
-
-def _nodes(root: Mapping[str, Any]) -> Mapping[str, Any]:
-    return dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+    draft.take(kept)
+    new_root = draft.take([METADATA])
+    for key, content in (draft.files() | new_root).items():
+        storage.write(key, content)
+    if plan.scenarios != root.target["scenarios"]:
+        # The block in which the shorter of the two runs ends has changed its length.
+        storage.remove([marker_key(min(plan.scenarios, root.target["scenarios"]) // plan.block_size)])

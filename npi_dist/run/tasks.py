@@ -1,28 +1,44 @@
-"""What workers do. A task carries only the store's path: the worker reads the job from there, once."""
+"""What workers do. A task carries only the store's location: the worker reads the job from there, once."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 
-from npi_dist.errors import RunError
+import numba
+import numpy as np
+import scipy
+
+from npi_dist.errors import InputError, RunError
 from npi_dist.models.catalogue import build_model, load_stored_job
 from npi_dist.models.model import Model
 from npi_dist.run.blocks import Blocks, Fault
-from npi_dist.run.folder import Folder
+from npi_dist.run.control import leave_probe
 from npi_dist.run.plan import SAMPLER_VERSION, Plan, plan_run
+from npi_dist.run.root import Root, read_root
+from npi_dist.storage.base import Storage
+from npi_dist.storage.locations import open_storage
 from npi_dist.tally.tally import Tally
+from npi_dist.version import __version__
 
 FAN_IN = 8  # of the tree in which blocks merge
 
 Outcome = Tally | list[Fault]
+Node = TypeVar("Node")
+
+# What decides a block's bits.
+_VERSIONS = (
+    f"npi-dist {__version__} (sampler {SAMPLER_VERSION}), "
+    f"NumPy {np.__version__}, SciPy {scipy.__version__}, Numba {numba.__version__}"
+)
 
 
 class RunKey(NamedTuple):
-    path: str
+    location: str
     run_id: str
     scenarios: int
+    versions: str
 
 
 @dataclass(frozen=True)
@@ -30,7 +46,10 @@ class Run:
     model: Model
     plan: Plan
     blocks: Blocks
-    sampler_version: int
+
+
+def key_of(storage: Storage, root: Root) -> RunKey:
+    return RunKey(storage.location, root.target["run_id"], root.target["scenarios"], _VERSIONS)
 
 
 _opening = threading.Lock()
@@ -43,34 +62,70 @@ def open_run(key: RunKey) -> Run:
 
 @lru_cache(maxsize=2)
 def _open_run(key: RunKey) -> Run:
-    folder = Folder(key.path)
-    attributes = (folder.root() or {}).get("attributes", {})
-    if attributes.get("run_id") != key.run_id:
-        raise RunError(f"a worker does not find this run at {key.path}. Every worker must see the store at that path")
-    model = build_model(load_stored_job(attributes["job"]))
-    plan = plan_run(model)
-    return Run(model, plan, Blocks(folder.zarr_store(), model, plan, key.run_id), attributes["sampler_version"])
+    storage, root = _reach(key, patiently=True)
+    model = build_model(load_stored_job(root.attributes["job"]))
+    plan = plan_run(model, key.scenarios)
+    return Run(model, plan, Blocks(storage, root.workings, model, plan, key.run_id))
+
+
+def _reach(key: RunKey, *, patiently: bool) -> tuple[Storage, Root]:
+    if key.versions != _VERSIONS:
+        raise RunError(
+            f"a version mismatch: a worker has {_VERSIONS}, but the driver has {key.versions}. Install the same versions"
+        )
+    try:
+        storage = open_storage(key.location)
+        storage.known_to_work = patiently
+        root = read_root(storage)
+    except InputError as error:
+        raise unreachable(str(error)) from None
+    if key_of(storage, root) != key:
+        raise unreachable(f"it finds another run at {key.location}")
+    return storage, root
+
+
+def unreachable(why: str) -> RunError:
+    cure = "Every worker must read and write it: on a shared file system, or in a bucket with its credentials"
+    return RunError(f"a worker cannot reach the store ({why}). {cure}")
+
+
+def probe(key: RunKey, token: str) -> None:
+    """Check the versions, read the store, and write to it."""
+    storage, _ = _reach(key, patiently=False)
+    try:
+        leave_probe(storage, token)
+    except OSError as error:
+        raise unreachable(f"it cannot write there: {error}") from None
 
 
 def simulate_block(key: RunKey, block: int) -> int:
-    """Returns the block's number of scenarios."""
+    """Returns the block's number of scenarios. A block that is already sound is left alone."""
     run = open_run(key)
-    if run.sampler_version != SAMPLER_VERSION:
-        raise RunError("a worker has another version of npi-dist. Install the same one everywhere")
-    tally = run.model.simulate(run.plan.generator(block), run.plan.scenarios_in(block))
-    run.blocks.write(block, tally)
-    return tally.scenarios
+    model, scenarios = run.model, run.plan.scenarios_in(block)
+    try:
+        if isinstance(run.blocks.read(block), Fault):
+            tally = model.simulate(run.plan.generator(block), scenarios)
+            kept = model.replay(run.plan.generator(block), scenarios) if model.job.keep_scenarios else {}
+            run.blocks.write(block, tally, kept)
+    except Exception as error:
+        raise RunError(f"block {block} failed with {type(error).__name__}: {error}") from error
+    return scenarios
 
 
-def reduce_branch(key: RunKey, span: int, start: int) -> Outcome:
+def reduce_branch(key: RunKey, start: int, stop: int) -> Outcome:
     """Merge the blocks of one branch of the tree."""
-    run = open_run(key)
-    blocks = range(start, min(start + span, run.plan.blocks))
-    read = map(run.blocks.read, blocks)
-    return merge_tree(run.model, ([each] if isinstance(each, Fault) else each for each in read), len(blocks))
+    read = map(open_run(key).blocks.read, range(start, stop))
+    leaves = ([each] if isinstance(each, Fault) else each for each in read)
+    return merge_tree(partial(merge_pair, key), leaves, stop - start)
 
 
-def merge_tree(model: Model, leaves: Iterator[Outcome], count: int) -> Outcome:
+def merge_pair(key: RunKey, left: Outcome, right: Outcome) -> Outcome:
+    if isinstance(left, Tally) and isinstance(right, Tally):
+        return open_run(key).model.merge([left, right])
+    return [fault for side in (left, right) if isinstance(side, list) for fault in side]
+
+
+def merge_tree(merge: Callable[[Node, Node], Node], leaves: Iterator[Node], count: int) -> Node:
     """Merge the next `count` leaves, FAN_IN at a time, then those FAN_IN at a time, and so on.
 
     The tree depends on the leaves' numbers alone, so the bits are the same whoever merges which branch.
@@ -80,11 +135,7 @@ def merge_tree(model: Model, leaves: Iterator[Outcome], count: int) -> Outcome:
     span = 1
     while span * FAN_IN < count:
         span *= FAN_IN
-    merged = merge_tree(model, leaves, span)
+    merged = merge_tree(merge, leaves, span)
     for start in range(span, count, span):
-        branch = merge_tree(model, leaves, min(span, count - start))
-        if isinstance(merged, Tally) and isinstance(branch, Tally):
-            merged = model.merge([merged, branch])
-        else:
-            merged = [fault for side in (merged, branch) if isinstance(side, list) for fault in side]
+        merged = merge(merged, merge_tree(merge, leaves, min(span, count - start)))
     return merged

@@ -8,7 +8,7 @@ import sys
 import pytest
 from support import ROOT
 
-pytestmark = pytest.mark.install
+pytestmark = pytest.mark.slow
 
 
 def run(*command, cwd):

@@ -5,15 +5,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, assert_sampled, files_in, npi_job
+from support import CASES, assert_sampled, empty_store, files_in, npi_job
 
 import npi_dist
 from npi_dist.models.catalogue import build_model, load_job
-from npi_dist.run.driver import start_run
-from npi_dist.run.folder import Folder
 from npi_dist.run.plan import Plan, plan_run
 from npi_dist.run.tasks import FAN_IN, merge_tree, simulate_block
-from npi_dist.tally.tally import Tally
 
 
 @pytest.fixture(scope="module", params=["consortium", "lease"])
@@ -40,28 +37,20 @@ def test_worker_processes_at_an_address_write_the_same_bytes(serial_run, tmp_pat
 
 def test_the_order_of_blocks_and_their_repeats_change_no_byte(serial_run, tmp_path):
     job, expected = serial_run
-    model = build_model(job)
-    key = start_run(model, plan_run(model), Folder(tmp_path))
+    key = empty_store(job, tmp_path)
     for block in [10, 3, 7, 0, 9, 3, 1, 8, 2, 6, 5, 4, 10]:
         simulate_block(key, block)
     npi_dist.reduce(tmp_path)
     assert files_in(tmp_path) == expected
 
 
-class Bracketing:
-    """Stands in for a model, and records the order of the merges."""
-
-    @staticmethod
-    def merge(pair):
-        return Tally(tuple(tally.scenarios for tally in pair), *[None] * 5)
-
-
 @given(st.integers(1, 700), st.sampled_from([FAN_IN, FAN_IN**2]))
 def test_the_tree_is_the_same_wherever_it_is_cut(blocks, span):
-    leaves = [Tally(block, *[None] * 5) for block in range(blocks)]
-    parts = [leaves[start : start + span] for start in range(0, blocks, span)]
-    branches = [merge_tree(Bracketing, iter(part), len(part)) for part in parts]
-    assert merge_tree(Bracketing, iter(branches), len(branches)) == merge_tree(Bracketing, iter(leaves), blocks)
+    def bracket(leaves):
+        return merge_tree(lambda *pair: pair, iter(leaves), len(leaves))
+
+    branches = [bracket(range(blocks)[start : start + span]) for start in range(0, blocks, span)]
+    assert bracket(branches) == bracket(range(blocks))
 
 
 def test_blocks_and_neighbouring_seeds_are_independent():
@@ -75,7 +64,7 @@ def test_blocks_and_neighbouring_seeds_are_independent():
 
 def test_the_block_size_does_not_depend_on_the_scenarios():
     jobs = [load_job(CASES / "lease" / "job.toml", [("", f"scenarios={n}")]) for n in (10, 1e10)]
-    assert len({plan_run(build_model(job)).block_size for job in jobs}) == 1
+    assert len({plan_run(build_model(job), job.scenarios).block_size for job in jobs}) == 1
 
 
 def test_the_stored_job_runs_again_without_its_files(serial_run, tmp_path):

@@ -7,15 +7,12 @@ import zipfile
 import numpy as np
 import pytest
 import xarray as xr
-from support import CASES, ROOT, files_in, invoke, lease_job, segment
+from support import CASES, ROOT, empty_store, files_in, invoke, lease_job, segment
 
 import npi_dist
 from npi_dist import InputError, RunError
-from npi_dist.models.catalogue import build_model, load_job
-from npi_dist.run.driver import start_run
-from npi_dist.run.folder import Folder
-from npi_dist.run.plan import plan_run
-from npi_dist.run.store import FORMAT_VERSION
+from npi_dist.models.catalogue import load_job
+from npi_dist.run.root import FORMAT_VERSION
 from npi_dist.run.tasks import simulate_block
 
 JOB = lease_job(segment("A"), segment("B"), scenarios=50_000, block_size=10_000)
@@ -73,8 +70,7 @@ def test_plain_xarray_opens_the_promised_variables_with_no_warning(case, tmp_pat
 
 
 def test_an_unfinished_store_never_reads_as_results(tmp_path):
-    model = build_model(load_job(JOB))
-    simulate_block(start_run(model, plan_run(model), Folder(tmp_path)), 1)
+    simulate_block(empty_store(JOB, tmp_path), 1)
     assert not xr.open_zarr(tmp_path).data_vars
     with pytest.raises(RunError, match="unfinished"):
         npi_dist.open_results(tmp_path)
@@ -98,20 +94,23 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("chunk", ["loss/c/3/0/0/0", "histogram/c/3/0/0", "marker/c/3/0"])
-def test_reduce_names_a_damaged_block_and_keeps_the_results(store, chunk, damage):
+@pytest.mark.parametrize("chunk", ["loss/c.3.0.0.0", "histogram/c.3.0.0", "marker/c.3.0"])
+def test_reduce_names_a_damaged_block_and_resume_runs_that_one_alone(store, chunk, damage, blocks_written):
+    clean = files_in(store)
     DAMAGE[damage](store / "blocks" / chunk)
     before = files_in(store)
     outcome = invoke("reduce", store)
     assert outcome.exit_code == 1
     assert "block 3 is " in outcome.stderr
     assert files_in(store) == before
+    npi_dist.resume(store, cluster="serial")
+    assert (files_in(store), blocks_written) == (clean, [3])
 
 
 def test_a_sound_block_of_another_run_is_caught(store, tmp_path):
     npi_dist.submit(JOB, tmp_path / "other", seed=1, cluster="serial")
-    for array in ("loss", "histogram", "marker"):
-        shutil.copytree(tmp_path / "other/blocks" / array / "c/2", store / "blocks" / array / "c/2", dirs_exist_ok=True)
+    for chunk in (tmp_path / "other").glob("blocks/*/c.2.*"):
+        shutil.copy(chunk, store / chunk.relative_to(tmp_path / "other"))
     with pytest.raises(RunError, match="block 2 is damaged"):
         npi_dist.reduce(store)
 
@@ -147,6 +146,34 @@ def test_nothing_but_our_store_is_ever_replaced(store, tmp_path):
         with pytest.raises(InputError, match="hoose another --out"):
             npi_dist.submit(JOB, out, overwrite=True)
     assert files_in(tmp_path) == before
+
+
+@pytest.mark.parametrize("action", [npi_dist.open_results, npi_dist.resume])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [('"crc32c"', '"numcodecs.pickle"'), ('"blocks/loss"', '"../loss"')],
+    ids=["a codec that runs code", "a path out of the store"],
+)
+def test_metadata_that_we_did_not_write_is_refused(store, action, old, new):
+    (store / "zarr.json").write_text((store / "zarr.json").read_text().replace(old, new))
+    with pytest.raises(InputError, match="npi-dist did not write"):
+        action(store)
+
+
+def test_a_stored_job_cannot_name_a_file(store):
+    root = json.loads((store / "zarr.json").read_text())
+    root["attributes"]["job"] = json.dumps(JOB | {"segments": str(CASES / "lease/segments.csv")})
+    (store / "zarr.json").write_text(json.dumps(root))
+    with pytest.raises(InputError, match="cannot name a file"):
+        npi_dist.resume(store)
+
+
+def test_a_link_leads_no_write_out_of_the_store(store, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (store / "run").symlink_to(tmp_path / "mine")
+    with pytest.raises(RunError, match="leads out of the store"):
+        npi_dist.resume(store, cluster="serial")
+    assert not files_in(tmp_path / "mine")
 
 
 def test_a_newer_format_is_refused(store):

@@ -1,6 +1,7 @@
 """Simulates a year's losses, segment by segment, and tallies each and their total."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -48,6 +49,14 @@ class SegmentModel(Model):
     def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
         return self.merge(self._simulate_batch(rng, size) for size in batches(scenarios, _BATCH))
 
+    def replay(self, rng: np.random.Generator, scenarios: int) -> dict[str, Floats]:
+        losses, start = np.empty((scenarios, len(self._binnings), 1)), 0
+        for size in batches(scenarios, _BATCH):
+            for pool, loss in self._losses(rng, size):
+                losses[start : start + size, pool, 0] = loss
+            start += size
+        return {"loss": losses}
+
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
         exposures = [segment.exposure for segment in self.job.segments]
         variables = {
@@ -58,14 +67,18 @@ class SegmentModel(Model):
         return results, thin_tail_warning(tally.scenarios, self.job.levels)
 
     def _simulate_batch(self, rng: np.random.Generator, scenarios: int) -> Tally:
+        tallies = {pool: Tally.of_sample(loss, self._binnings[pool]) for pool, loss in self._losses(rng, scenarios)}
+        return Tally.side_by_side([tallies[pool] for pool in sorted(tallies)])
+
+    def _losses(self, rng: np.random.Generator, scenarios: int) -> Iterator[tuple[int, Floats]]:
+        """Each pool's number and its losses, which the next pool overwrites. The total comes last."""
         stream, scratch, total = new_stream(rng), Scratch(scenarios), np.zeros(scenarios)
         common = self._draw_factor(rng, scenarios) if self.job.factors == "common" else None
-        tallies = []
-        for law, binning in zip(self._laws, self._binnings[1:], strict=True):
+        for pool, law in enumerate(self._laws, 1):
             loss = law.draw(rng, stream, self._draw_factor(rng, scenarios) if common is None else common, scratch)
-            tallies.append(Tally.of_sample(loss, binning))
             total += loss
-        return Tally.side_by_side([Tally.of_sample(total, self._binnings[0]), *tallies])
+            yield pool, loss
+        yield 0, total
 
     def _draw_factor(self, rng: np.random.Generator, scenarios: int) -> Floats:
         variance = self.job.factor_variance

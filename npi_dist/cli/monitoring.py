@@ -1,0 +1,55 @@
+"""The commands that watch and stop a run, from its store."""
+
+import json
+import time
+from typing import Annotated
+
+import typer
+
+from npi_dist.cli.reporting import AsJson, Store, command_for, reporting
+from npi_dist.errors import printable
+
+app = typer.Typer()
+
+_WATCH_SECONDS = 2
+
+
+@app.command()
+def status(
+    store: Store,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Follow the run to its end; exit 1 unless it completes.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Print how a run stands: queued, running, stalled, failed or complete."""
+    with reporting():
+        from npi_dist.run.status import read_status
+        from npi_dist.storage.locations import open_storage
+        from npi_dist.views.status import status_line
+
+        storage, shown = open_storage(store), None
+        while True:
+            now = read_status(storage)
+            if now != shown:
+                print(json.dumps(vars(now)) if as_json else status_line(now), flush=True)
+            if not (watch and now.state in ("queued", "running")):
+                break
+            shown = now
+            time.sleep(_WATCH_SECONDS)
+        if now.cause and not as_json:
+            print(printable(f"Cause: {now.cause}"))
+            print(printable(f"To go on: {command_for('resume', store)}"))
+        if watch and now.state != "complete":
+            raise typer.Exit(1)
+
+
+@app.command()
+def cancel(store: Store) -> None:
+    """Stop a run and free its cluster. The store can be resumed."""
+    with reporting():
+        from npi_dist.run.status import cancel_run
+        from npi_dist.storage.locations import open_storage
+
+        stopped = cancel_run(open_storage(store))
+        print(printable(f"Cancelled. To go on: {command_for('resume', store)}" if stopped else "Nothing was running"))

@@ -1,0 +1,79 @@
+"""Tasks on a Dask client."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any
+from weakref import WeakSet
+
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+
+from npi_dist.clusters.workers import SchedulerLostError, Task, Workers
+from npi_dist.errors import RunError
+
+_RECOUNT_SECONDS = 1
+_RETRIES = 2
+_LOST = "the connection to the Dask scheduler was lost"
+
+
+class DaskWorkers(Workers):
+    def __init__(self, client: Client, wait_seconds: float, *, elsewhere: bool = True) -> None:
+        self.client, self.elsewhere, self.threads = client, elsewhere, 0
+        self._wait_seconds = wait_seconds
+        self._last_seen, self._counted = time.monotonic(), -float("inf")
+        self._tasks: WeakSet[Future[Any]] = WeakSet()
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Task:
+        try:
+            # In the order of submission, so that merges keep up with reading and few tallies are held.
+            task = self.client.submit(function, *arguments, pure=False, retries=_RETRIES, fifo_timeout="0ms")
+        except (ClosedClientError, CancelledError):
+            raise SchedulerLostError(_LOST) from None
+        self._tasks.add(task)
+        return task
+
+    def when_done(self, task: Task, notify: Callable[[Task], None]) -> None:
+        task.add_done_callback(notify)
+
+    def result(self, task: Task) -> Any:
+        try:
+            return task.result()
+        except KilledWorker as error:
+            cure = "Give the workers more memory or walltime, or the job a smaller block_size"
+            raise RunError(
+                f"one task was running on {error.allowed_failures + 1} workers when they died. {cure}"
+            ) from None
+        except CancelledError:
+            raise SchedulerLostError(_LOST) from None
+        except Exception as error:
+            if self.client.status != "running":
+                raise SchedulerLostError(_LOST) from None
+            if isinstance(error, ImportError) or "deserializ" in str(error):
+                cure = "Install the same version of npi-dist for the scheduler and every worker"
+                raise RunError(f"a version mismatch: the cluster cannot load our tasks. {cure}") from error
+            raise
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        if now - self._counted < _RECOUNT_SECONDS or (self.threads and not self.elsewhere):
+            return
+        self._counted = now
+        try:
+            if self.client.status != "running":
+                raise SchedulerLostError(_LOST)
+            self.threads = sum(self.client.nthreads().values())
+        except (OSError, AttributeError, RuntimeError):  # a closing client drops its connection, then its loop
+            raise SchedulerLostError(_LOST) from None
+        if self.threads:
+            self._last_seen = now
+        elif now - self._last_seen > self._wait_seconds:
+            raise RunError(f"no worker arrived in {self._wait_seconds / 60:.3g} minutes. {self.advice()}")
+
+    def advice(self) -> str:
+        return "Check that the workers start, and that they can reach the scheduler"
+
+    def drop_tasks(self) -> None:
+        """The client may be the user's, and outlive the run."""
+        if self.client.status == "running":
+            self.client.cancel([task for task in self._tasks if not task.done()])

@@ -1,0 +1,133 @@
+"""Cluster profiles. Their keys are dask-jobqueue's, where it has one."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, StrictStr, ValidationInfo, model_validator
+
+from npi_dist.clusters.queues import QUEUES, QueueKind
+from npi_dist.errors import InputError
+from npi_dist.inputs.fields import Record, number, whole_number
+from npi_dist.inputs.job_file import read_toml, validate
+from npi_dist.inputs.text import did_you_mean, read_text
+from npi_dist.inputs.validation import Fault, raise_any
+
+MOST_WORKERS = 10_000
+
+_WALLTIME = re.compile(r"(?:(\d{1,3})-)?(\d{1,4}):([0-5]\d):([0-5]\d)")
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) ?([MGT])(i?)B?")
+
+
+def _matching(pattern: str, wanted: str) -> BeforeValidator:
+    def check(value: Any) -> str:
+        if not (isinstance(value, str) and re.fullmatch(pattern, value, re.ASCII)):
+            raise ValueError(f"{str(value)!r} does not fit here. Give {wanted}")
+        return value
+
+    return BeforeValidator(check)
+
+
+def _absolute(path: str, info: ValidationInfo) -> str:
+    return os.path.abspath(Path((info.context or {}).get("folder") or ".", os.path.expanduser(path)))  # noqa: PTH100, PTH111
+
+
+def seconds_in(walltime: str) -> int:
+    days, hours, minutes, seconds = (int(part or 0) for part in _WALLTIME.findall(walltime)[0])
+    return ((24 * days + hours) * 60 + minutes) * 60 + seconds
+
+
+def bytes_in(size: str) -> int:
+    amount, unit, binary = _SIZE.findall(size)[0]
+    return round(float(amount) * math.pow(1024 if binary else 1000, 2 + "MGT".index(unit)))
+
+
+# A directive has no quoting that all queues share, so what goes into one holds nothing that would need it.
+Word = Annotated[str, _matching(r"\w[\w.,@:/=+-]*", "one word, without spaces or quotes")]
+Line = Annotated[str, _matching(r"[^\x00-\x1f]+", "one line of text")]
+Size = Annotated[str, _matching(_SIZE.pattern, 'a size in quotes, such as "4GB"')]
+Walltime = Annotated[str, _matching(_WALLTIME.pattern, 'hours, minutes and seconds in quotes, such as "02:00:00"')]
+KubeName = Annotated[str, _matching(r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", "a Kubernetes name, in lower case")]
+
+
+class Profile(Record):
+    workers: Annotated[int, whole_number(1, MOST_WORKERS)] = 1
+    cores: Annotated[int, whole_number(1, 1024)] = 1
+    memory: Size = "2GB"
+    wait_minutes: Annotated[float, number(0.01, 1e6)] = 60
+    dashboard_address: Annotated[str, _matching(r"[\w.-]*:\d{1,5}", 'an address such as "127.0.0.1:8787"')] | None = (
+        None
+    )
+
+
+class QueueProfile(Profile):
+    kind: QueueKind
+    wait_minutes: Annotated[float, number(0.01, 1e6)] = 24 * 60
+    walltime: Walltime = "01:00:00"
+    driver_walltime: Walltime | None = None
+    queue: Word | None = None
+    account: Word | None = None
+    resource_spec: Word | None = None
+    interface: Word | None = None
+    scheduler_interface: Word | None = None
+    python: Line | None = None
+    shared_temp_directory: Annotated[Line, AfterValidator(_absolute)] = Field("~/.npi-dist", validate_default=True)
+    job_script_prologue: list[Line] = Field([])
+    job_extra_directives: list[Line] = Field([])
+
+    @model_validator(mode="after")
+    def _suits_its_queue(self) -> Self:
+        raise_any(_misfits(self))
+        return self
+
+
+def _misfits(profile: QueueProfile) -> Iterator[Fault]:
+    for key in ("walltime", "driver_walltime"):
+        if (walltime := getattr(profile, key)) and seconds_in(walltime) < 60:
+            yield Fault((key,), f'{walltime} leaves no time to work. Give at least "00:01:00"')
+    absent = [] if profile.kind in ("pbs", "sge") else ["resource_spec"]
+    for key in [*absent, *(("queue", "account") if profile.kind == "htcondor" else ())]:
+        if getattr(profile, key):
+            yield Fault((key,), f"{profile.kind} has no such setting. Use job_extra_directives")
+    for index, line in enumerate(profile.job_extra_directives):
+        if profile.kind == "htcondor" and "=" not in line:
+            yield Fault(("job_extra_directives", index), 'this is no submit command. Write it as "name = value"')
+
+
+class KubernetesProfile(Profile):
+    kind: Literal["kubernetes"]
+    image: Word
+    namespace: KubeName = "default"
+    context: Line | None = None
+    service_account: KubeName | None = None
+    image_pull_secret: KubeName | None = None
+    secret: KubeName | None = None
+    env: dict[Annotated[str, _matching(r"[A-Za-z_]\w*", "a variable's name")], StrictStr] = Field({})
+    node_selector: dict[StrictStr, StrictStr] = Field({})
+    volume_claim: KubeName | None = None
+    mount_path: Annotated[str, _matching(r"/[^\x00-\x1f:]+", "an absolute path")] = "/data"
+
+    @model_validator(mode="after")
+    def _holds_no_secret(self) -> Self:
+        raise_any(
+            Fault(("env", name), "this would put a credential in the manifest. Keep it in a Secret, named by `secret`")
+            for name, value in self.env.items()
+            if re.search("KEY|SECRET|TOKEN|PASSWORD", name.upper()) or re.search("://[^/]*@", value)
+        )
+        return self
+
+
+def load_profile(path: Path) -> QueueProfile | KubernetesProfile:
+    """From a user's TOML, or from the JSON copy that a detached driver gets."""
+    data = json.loads(read_text(path)) if path.name == "profile.json" else read_toml(path)
+    kind, kinds = data.get("kind"), [*QUEUES, "kubernetes"]
+    if kind not in kinds:
+        fault = "missing." if kind is None else f"{kind!r} is not a kind of cluster.{did_you_mean(str(kind), kinds)}"
+        raise InputError(f"{path}, kind: {fault} Use one of {', '.join(kinds)}")
+    if kind == "kubernetes":
+        return validate(KubernetesProfile, data, str(path), path.parent)
+    return validate(QueueProfile, data, str(path), path.parent)

@@ -1,0 +1,135 @@
+"""Starts a run, new or resumed: checks first, then the store, then a driver here or on the cluster."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+
+import xarray as xr
+
+from npi_dist.clusters.choice import Cluster
+from npi_dist.clusters.handles import this_process
+from npi_dist.errors import InputError, RunError, without_secrets
+from npi_dist.models.catalogue import build_model, load_job, load_stored_job
+from npi_dist.models.job import Job
+from npi_dist.models.model import Model, Solvable
+from npi_dist.run.control import Claim, Driver, Heartbeat, new_token, write_claim, write_heartbeat
+from npi_dist.run.driver import Listener, conclude, drive, publish, reduce_blocks, warn_of_new_sampler
+from npi_dist.run.plan import SAMPLER_VERSION, plan_run
+from npi_dist.run.results import read_results
+from npi_dist.run.root import failing_as_run, first_contact, read_root
+from npi_dist.run.status import cancel_run, make_way, read_status
+from npi_dist.run.store import check_destination, create_store, retarget_store
+from npi_dist.run.tasks import key_of
+from npi_dist.storage.base import Storage
+
+_FEW_BLOCKS = 32  # are reduced sooner than a cluster starts
+_FOLLOW_SECONDS = 2
+
+
+def submit_job(
+    job: Job, storage: Storage, cluster: Cluster, listener: Listener, *, overwrite: bool
+) -> xr.Dataset | None:
+    """The results, or None for a detached run."""
+    check_destination(storage, overwrite=overwrite)
+    model = build_model(job)
+    if job.engine == "exact":
+        return _solve(model, storage, new=True)
+    plan = plan_run(model, job.scenarios)
+    return _start(storage, cluster, plan.blocks, partial(create_store, storage, model, plan), listener)
+
+
+def resume_run(storage: Storage, cluster: Cluster, scenarios: object, listener: Listener) -> xr.Dataset | None:
+    root = read_root(storage)
+    job, target = load_stored_job(root.attributes["job"]), root.target["scenarios"]
+    if job.engine == "exact":
+        if scenarios is not None:
+            raise InputError(f"--scenarios: {storage.name} comes from the exact engine, which has none. Leave it out")
+        return _solve(build_model(job), storage, new=False)
+    wanted = target if scenarios is None else load_job(job, [("--scenarios", f"scenarios={scenarios}")]).scenarios
+    if root.results and wanted < job.scenarios:
+        raise InputError(f"--scenarios: {storage.name} has {job.scenarios:,} already, and can only grow. Give more")
+    model = build_model(job)
+    plan = plan_run(model, wanted)
+
+    def prepare() -> None:
+        same_sampler = root.target["sampler_version"] == SAMPLER_VERSION
+        if wanted != target and not same_sampler:
+            warn_of_new_sampler(storage)
+        if wanted != target or same_sampler:  # this also mends lost labels and metadata
+            retarget_store(storage, root, model, plan)
+
+    return _start(storage, cluster, plan.blocks, prepare, listener)
+
+
+def reduce_store(storage: Storage) -> xr.Dataset:
+    root = read_root(storage)
+    job = load_stored_job(root.attributes["job"])
+    if job.engine == "exact":
+        return _solve(build_model(job), storage, new=False)
+    key, cluster = key_of(storage, root), Cluster("serial" if root.blocks <= _FEW_BLOCKS else "local")
+    with failing_as_run(storage), cluster.start(root.blocks, new_token()) as workers:
+        return conclude(
+            storage, key, reduce_blocks(key, workers, lambda: None), "`npi-dist resume` runs what is needed"
+        )
+
+
+def detach_driver(storage: Storage, cluster: Cluster) -> None:
+    claim = Claim(token=new_token())
+    write_claim(storage, claim)
+    try:
+        claim.driver = cluster.launch(storage.location, claim.token)
+    except (InputError, RunError) as error:
+        write_heartbeat(storage, claim.token, Heartbeat(state="failed", cause=without_secrets(str(error))))
+        raise RunError(f"{storage.name}: the driver could not be started: {error}") from None
+    write_claim(storage, claim)
+
+
+def _start(
+    storage: Storage, cluster: Cluster, blocks: int, prepare: Callable[[], None], listener: Listener
+) -> xr.Dataset | None:
+    cluster.check_reaches(storage.location)
+    with first_contact(storage):
+        storage.check_writable()
+        make_way(storage)
+    if cluster.detach or cluster.drives_itself:
+        with failing_as_run(storage):
+            prepare()
+            detach_driver(storage, cluster)
+        return None if cluster.detach else _follow(storage, listener)
+
+    token = new_token()
+    with failing_as_run(storage), ExitStack() as running:
+        # The cluster comes first, so that an old store outlives a wrong address or profile.
+        workers = running.enter_context(cluster.start(blocks, token))
+        prepare()
+        write_claim(storage, Claim(token=token, driver=this_process()))
+        driver = Driver(storage, token)
+        with driver.beating(), running.pop_all(), failing_as_run(storage):
+            return drive(driver, workers, listener)
+
+
+def _follow(storage: Storage, listener: Listener) -> xr.Dataset:
+    """Wait for a driver that runs on the cluster."""
+    try:
+        while (status := read_status(storage)).state in ("queued", "running"):
+            listener(status.scenarios_done, status.scenarios)
+            time.sleep(_FOLLOW_SECONDS)
+    except KeyboardInterrupt:
+        with suppress(InputError, RunError):
+            cancel_run(storage)
+        raise
+    if status.state != "complete":
+        raise RunError(f"{storage.name}: {status.cause}")
+    return read_results(storage)
+
+
+def _solve(model: Model, storage: Storage, *, new: bool) -> xr.Dataset:
+    """The exact engine needs no blocks and no cluster."""
+    assert isinstance(model, Solvable)
+    results, of_results = model.solve()
+    with failing_as_run(storage):
+        if new:
+            make_way(storage)
+            create_store(storage, model, None)
+        return publish(storage, model, results, of_results)
