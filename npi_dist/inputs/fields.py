@@ -12,6 +12,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 
 from npi_dist.inputs.numbers import read_number
 
+HIGHEST_PLAIN_RATIO = 10  # a solvency ratio above this is taken for a percentage without its sign
+
 _LONGEST_NAME = 200
 _TOTALS = {"total", "totals", "subtotal", "grand total"}
 
@@ -111,6 +113,16 @@ def _fraction(value: Any, info: ValidationInfo) -> float:
     return float(found)
 
 
+def _solvency_ratio(value: Any, info: ValidationInfo) -> float:
+    ratio = float(_decimal(value, info, percent=True))
+    if ratio < 0:
+        raise ValueError(f"{ratio:g} is negative. Give own funds over the SCR, such as 1.5 for 150%")
+    if ratio > HIGHEST_PLAIN_RATIO and "%" not in str(value):
+        cure = f'For {ratio:g}%, write {ratio / 100:g} or "{ratio:g}%"'
+        raise ValueError(f"a solvency ratio of {ratio:g} is {100 * ratio:,g}%. {cure}")
+    return ratio
+
+
 def text(read: Callable[[str], Any]) -> BeforeValidator:
     """A text field that `read` interprets."""
     return BeforeValidator(lambda value: None if value is None else read(as_text(value)))
@@ -120,3 +132,4 @@ Name = Annotated[str, BeforeValidator(_name)]
 PoolName = Annotated[Name, AfterValidator(_not_total)]
 Fraction = Annotated[float, BeforeValidator(_fraction)]
 Money = Annotated[float, number(0, 1e24, money=True)]
+SolvencyRatio = Annotated[float, BeforeValidator(_solvency_ratio)]

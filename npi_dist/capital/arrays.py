@@ -1,0 +1,47 @@
+"""Checks the arguments of the formulas, which people also call directly."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from npi_dist.errors import InputError
+
+Floats = NDArray[np.float64]
+
+WORST_STEP = 6
+
+
+def _floats(name: str, values: ArrayLike) -> Floats:
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: not all of it is numbers. Give a number or an array of numbers") from None
+
+
+def within(name: str, values: ArrayLike, high: float = np.inf, hint: str = "") -> Floats:
+    """Finite numbers from 0 to `high`."""
+    array = _floats(name, values)
+    wrong = ~(np.isfinite(array) & (array >= 0) & (array <= high))
+    if wrong.any():
+        wanted = "of 0 or more" if high == np.inf else f"from 0 to {high:g}"
+        raise InputError(f"{name}: {array[wrong][0]:g} is out of range. Give a finite value {wanted}{hint}")
+    return array
+
+
+def steps(values: ArrayLike, *, unrated: bool) -> Floats:
+    """Credit quality steps. Where `unrated` allows it, None and NaN stand for no rating."""
+    array = _floats("cqs", values)
+    wrong = ~(np.isin(array, range(WORST_STEP + 1)) | (unrated & np.isnan(array)))
+    if wrong.any():
+        raise InputError(f"cqs: {array[wrong][0]:g} is not a credit quality step. Give a whole number from 0 to 6")
+    return array
+
+
+def together(**arrays: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """The arrays, broadcast to one shape."""
+    try:
+        return np.broadcast_arrays(*arrays.values())
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"the shapes differ: {shapes}. Give arrays of one length, or single values") from None

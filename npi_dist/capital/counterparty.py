@@ -1,0 +1,111 @@
+"""Counterparty default risk on type 1 exposures (Articles 192 and 199 to 201)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from npi_dist.capital.arrays import Floats, steps, together, within
+from npi_dist.credit import solvency_ratio
+from npi_dist.inputs.fields import HIGHEST_PLAIN_RATIO
+
+_PD_BY_STEP = np.array([0.00002, 0.0001, 0.0005, 0.0024, 0.012, 0.042, 0.042])
+_MOSTLY_PLEDGED = 0.6
+_ROWS_AT_ONCE = 256  # of the double sum, to bound its memory
+
+
+class SingleNames(NamedTuple):
+    name: NDArray[np.str_]
+    lgd: Floats
+    pd: Floats
+
+
+class DefaultCharge(NamedTuple):
+    total_lgd: float
+    v_inter: float
+    v_intra: float
+    sigma: float
+    paragraph: int  # of Article 200
+    scr: float
+
+
+def pd_of_step(cqs: ArrayLike) -> Floats:
+    """The probability of default at each credit quality step (Article 199(2))."""
+    pd: Floats = _PD_BY_STEP[steps(cqs, unrated=False).astype(int)]
+    return pd
+
+
+def pd_of_solvency_ratio(ratio: ArrayLike) -> Floats:
+    """The probability of default of an unrated insurer (Article 199(3)). A ratio of 150% is 1.5."""
+    checked = within("solvency_ratio", ratio, HIGHEST_PLAIN_RATIO, ". For 150%, write 1.5")
+    return solvency_ratio.pd_of_solvency_ratio(checked)
+
+
+def loss_rate(assets_pledged: ArrayLike) -> Floats:
+    """The part of the recoverables that a default loses, which is also the default of the collateral's factor."""
+    return np.where(within("assets_pledged", assets_pledged, 1) >= _MOSTLY_PLEDGED, 0.9, 0.5)
+
+
+def reinsurance_lgd(
+    recoverables: ArrayLike,
+    risk_mitigation: ArrayLike = 0.0,
+    collateral: ArrayLike = 0.0,
+    *,
+    assets_pledged: ArrayLike = 0.0,
+    collateral_factor: ArrayLike | None = None,
+) -> Floats:
+    """The loss given default of each reinsurance exposure, as an amount (Article 192(2), as first adopted).
+
+    `assets_pledged` is the fraction of the reinsurer's assets under collateral arrangements: from 0.6 on, 90% is lost
+    and not 50%. `collateral_factor` is the article's F, by default that same 50% or 90%. The arguments broadcast.
+    """
+    rate = loss_rate(assets_pledged)
+    owed, mitigation, held, rate, factor = together(
+        recoverables=within("recoverables", recoverables),
+        risk_mitigation=within("risk_mitigation", risk_mitigation),
+        collateral=within("collateral", collateral),
+        assets_pledged=rate,
+        collateral_factor=rate if collateral_factor is None else within("collateral_factor", collateral_factor, 1),
+    )
+    lgd: Floats = np.maximum(rate * (owed + 0.5 * mitigation) - factor * held, 0.0)
+    return lgd
+
+
+def single_names(name: ArrayLike, lgd: ArrayLike, pd: ArrayLike) -> SingleNames:
+    """Merges the exposures of each name, in order of first appearance, into the arrays `name`, `lgd` and `pd`.
+
+    LGDs add up (Article 192(1)) and weight the average PD (Article 199(1)). Where all are 0, the average is plain.
+    """
+    given = together(name=np.asarray(name, dtype=str), lgd=within("lgd", lgd), pd=within("pd", pd, 1))
+    names, losses, chances = (array.ravel() for array in given)
+    distinct, first, group = np.unique(names, return_index=True, return_inverse=True)
+    totals = np.bincount(group, losses).astype(np.float64)
+    weights = np.where(totals[group] > 0, losses, 1.0)
+    # Averaged about the first row's PD, so that a name with one PD keeps it to the last bit.
+    base = chances[first]
+    average = base + np.bincount(group, weights * (chances - base[group])) / np.bincount(group, weights)
+    order = np.argsort(first)
+    return SingleNames(distinct[order], totals[order], np.clip(average[order], 0, 1))
+
+
+def default_charge(lgd: ArrayLike, pd: ArrayLike) -> DefaultCharge:
+    losses, chances = (array.ravel() for array in together(lgd=within("lgd", lgd), pd=within("pd", pd, 1)))
+    total = float(losses.sum())
+    losses, chances = losses[chances > 0], chances[chances > 0]  # a PD of 0 adds no variance, and would give 0/0
+    levels, group = np.unique(chances, return_inverse=True)
+    weighted = levels * (1 - levels) * np.bincount(group, losses)
+    v_inter = 0.0
+    for start in range(0, len(levels), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        some = levels[rows, None]
+        v_inter += float(weighted[rows] @ (1 / (1.25 * (some + levels) - some * levels)) @ weighted)
+    v_intra = float(np.sum(1.5 * chances * (1 - chances) / (2.5 - chances) * losses**2))
+    sigma = math.sqrt(v_inter + v_intra)
+    paragraph, scr = (1, 3 * sigma) if sigma <= 0.07 * total else (2, 5 * sigma) if sigma <= 0.2 * total else (3, total)
+    return DefaultCharge(total, v_inter, v_intra, sigma, paragraph, scr)
+
+
+def default_scr(lgd: ArrayLike, pd: ArrayLike) -> float:
+    """The capital charge on one portfolio of type 1 exposures (Articles 200 and 201). Each entry is a single name."""
+    return default_charge(lgd, pd).scr

@@ -1,0 +1,36 @@
+"""Property and spread risk together (Articles 164 and 174)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from npi_dist.capital.arrays import Floats, together, within
+from npi_dist.errors import InputError
+
+PROPERTY_SHOCK = 0.25
+CORRELATION = 0.5  # of property with spread
+
+
+def market_scr(property: ArrayLike, spread_scr: ArrayLike = 0.0) -> Floats:
+    """The market SCR from the market value of property and the charge for spread risk. The arguments broadcast."""
+    value, spread = together(property=within("property", property), spread_scr=within("spread_scr", spread_scr))
+    shock = PROPERTY_SHOCK * value
+    scr: Floats = np.sqrt(shock**2 + 2 * CORRELATION * shock * spread + spread**2)
+    return scr
+
+
+def break_even_stress(property: ArrayLike, move: ArrayLike, spread_scr: ArrayLike = 0.0) -> Floats:
+    """The spread stress at which selling `move` of the property, to buy positions, leaves the market SCR as it was.
+
+    `spread_scr` is the charge on positions held before the move. The arguments broadcast.
+    """
+    value, sold, spread = together(
+        property=within("property", property), move=within("move", move), spread_scr=within("spread_scr", spread_scr)
+    )
+    if np.any((sold <= 0) | (sold > value)):
+        raise InputError("move: it is out of range. Give more than 0, and at most the property's value")
+    before, after = PROPERTY_SHOCK * value, PROPERTY_SHOCK * (value - sold)
+    # The added charge x solves x² + slope·x = room·sold. This form of the root does not cancel for a small move.
+    slope = 2 * (spread + CORRELATION * after)
+    room = PROPERTY_SHOCK * (before + after + 2 * CORRELATION * spread)
+    stress: Floats = 2 * room / (slope + np.sqrt(slope**2 + 4 * room * sold))
+    return stress

@@ -1,0 +1,103 @@
+"""Spread risk on securitisation positions (Article 178), under each version of the rules."""
+
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from npi_dist.capital.arrays import Floats, steps, together, within
+from npi_dist.capital.spread_factors import BUCKET_STARTS, PER_YEAR, STS, UNRATED_SENIOR_STS, Buckets
+from npi_dist.errors import InputError
+
+REGIMES = {"2015": date(2016, 1, 1), "2019": date(2019, 1, 1), "2027": date(2027, 1, 30)}  # when each first applied
+CATEGORIES = ("type1", "type2", "resecuritisation", "sts_senior", "sts_non_senior", "non_sts", "non_sts_senior")
+WORST_TYPE1_STEP = 3
+
+_UNRATED = -1
+_PARAGRAPHS = {  # for a rated position, and for an unrated one
+    ("2015", "type1"): (1, 5),
+    ("2015", "type2"): (2, 5),
+    ("2015", "resecuritisation"): (3, 5),
+    ("2019", "sts_senior"): (3, 5),
+    ("2019", "sts_non_senior"): (4, 6),
+    ("2019", "resecuritisation"): (7, 9),
+    ("2019", "non_sts"): (8, 9),
+}
+
+
+class Terms(NamedTuple):
+    """The stress is `min(a + b * years, 1)`."""
+
+    a: Floats
+    b: Floats
+    years: Floats  # the duration, at least 1, less the start of its bucket
+
+    def stress(self) -> Floats:
+        return np.minimum(self.a + self.b * self.years, 1.0)
+
+
+def regime_on(day: date) -> str:
+    return max((regime for regime, start in REGIMES.items() if start <= day), default="2015")
+
+
+def categories_of(regime: str) -> list[str]:
+    return [category for category in CATEGORIES if (regime, category) in PER_YEAR or (regime, category) in STS]
+
+
+def objection(regime: str, category: str, step: int | None) -> str | None:
+    """Why the rules have no factor for such a position."""
+    if category not in categories_of(regime):
+        homes = " or ".join(f'"{other}"' for other in REGIMES if category in categories_of(other))
+        cure = f"Use one of {', '.join(categories_of(regime))}" + (f", or set regime = {homes}" if homes else "")
+        return f"{category!r} does not exist under the {regime} rules. {cure}"
+    if category == "type1" and step is not None and step > WORST_TYPE1_STEP:
+        return f"type1 needs credit quality step 3 or better (Article 177(2)(a)), and this is step {step}. Use type2"
+    return None
+
+
+def spread_article(regime: str, category: str, *, rated: bool) -> str:
+    paragraphs = _PARAGRAPHS.get((regime, category))
+    return f"Article 178({paragraphs[not rated]})" if paragraphs else "Article 178"
+
+
+def _buckets(regime: str, category: str, step: int | None) -> Buckets:
+    if problem := objection(regime, category, step):
+        raise InputError(f"category: {problem}")
+    if (regime, category) not in STS:
+        return ((1000, 0),) if step is None else ((0, PER_YEAR[regime, category][step]),)
+    if step is None:
+        return UNRATED_SENIOR_STS if category == "sts_senior" else STS[regime, "sts_senior"][5]
+    return STS[regime, category][min(step, 5)]
+
+
+def spread_terms(category: ArrayLike, cqs: ArrayLike, duration: ArrayLike, regime: str) -> Terms:
+    if regime not in REGIMES:
+        raise InputError(
+            f"regime: {regime!r} is not a version of the rules. Use one of {', '.join(map(repr, REGIMES))}"
+        )
+    kinds, grades, years = together(
+        category=np.asarray(category, dtype=str),
+        cqs=np.nan_to_num(steps(cqs, unrated=True), nan=_UNRATED),
+        duration=np.maximum(within("duration", duration), 1.0),
+    )
+    terms = Terms(np.empty(years.shape), np.empty(years.shape), np.empty(years.shape))
+    for kind in np.unique(kinds):
+        of_kind = kinds == kind
+        for grade in np.unique(grades[of_kind]):
+            rows = of_kind & (grades == grade)
+            factors = np.array(_buckets(regime, str(kind), None if grade == _UNRATED else int(grade))) / 1000
+            starts = np.array(BUCKET_STARTS[: len(factors)])
+            bucket = np.searchsorted(starts, years[rows], side="left") - 1
+            terms.a[rows], terms.b[rows] = factors[bucket].T
+            terms.years[rows] = years[rows] - starts[bucket]
+    return terms
+
+
+def spread_stress(category: ArrayLike, cqs: ArrayLike, duration: ArrayLike, regime: str) -> Floats:
+    """The fraction of its value that each securitisation position loses (Article 178).
+
+    The first three arguments broadcast. `cqs` is 0 to 6, or NaN or None where unrated; `duration` is the modified
+    duration in years, and counts as at least 1. `regime` is "2015", "2019" or "2027".
+    """
+    return spread_terms(category, cqs, duration, str(regime)).stress()

@@ -1,0 +1,79 @@
+"""Agency ratings to credit quality steps."""
+
+import re
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from npi_dist.capital.arrays import Floats
+from npi_dist.credit.ratings import AGENCIES, STRENGTHS, notch_of, read_rating
+from npi_dist.errors import InputError
+
+REGULATION, REPORT = "regulation", "ils-report"
+
+_GRADES = ("aaa", "aa", "a", "bbb", "bb", "b", "ccc")
+_STEPS = {REGULATION: (0, 1, 2, 3, 4, 5, 6), REPORT: (2, 2, 3, 4, 5, 6, 6)}  # the first is Regulation 2016/1800
+
+# Ratings that have a step but no notch: those below CCC-, and Moody's grades without their digit.
+_LOWEST = ("CC", "Ca", "C", "SD", "RD", "D")
+_OFF_SCALE = {
+    "sp": dict.fromkeys((*_LOWEST, "R"), "ccc"),
+    "fitch": dict.fromkeys(_LOWEST, "ccc"),
+    "moodys": {"Aa": "aa", "A": "a", "Baa": "bbb", "Ba": "bb", "B": "b", **dict.fromkeys(("Caa", *_LOWEST), "ccc")},
+    "am_best": dict.fromkeys(("D", "E", "F", "S"), "ccc"),
+}
+
+
+def read_any_rating(agency: str, text: str) -> str | None:
+    """As `read_rating`, for every rating that has a step."""
+    if text.strip().casefold() == "unrated":
+        return None
+    try:
+        return read_rating(agency, text)
+    except ValueError as error:
+        # A rating from the scale stands in, so that watches and outlooks are read by the one rule.
+        stand_in = "Aaa" if agency == "moodys" else "B"
+        for rating in _OFF_SCALE[agency]:
+            swapped, found = re.subn(rf"^\s*(\(P\) ?)?{rating}", stand_in, text, flags=re.IGNORECASE)
+            if found and _reads_as(agency, swapped, stand_in):
+                return rating
+        if "pd_strength" in str(error):  # the cure for an NPI job's insurer does not apply
+            raise ValueError(f"{text!r} is not a rating of {AGENCIES[agency]}. Correct it, or give a cqs") from None
+        raise
+
+
+def _reads_as(agency: str, text: str, rating: str) -> bool:
+    try:
+        return read_rating(agency, text) == rating
+    except ValueError:
+        return False
+
+
+def step_of_strength(strength: str, rating_map: str) -> int:
+    return _STEPS[rating_map][_GRADES.index(strength.rstrip("+-"))]
+
+
+def step_of(agency: str, rating: str, rating_map: str) -> int:
+    """For a rating from `read_any_rating`."""
+    return step_of_strength(_OFF_SCALE[agency].get(rating) or STRENGTHS[notch_of(agency, rating)], rating_map)
+
+
+def credit_quality_step(rating: ArrayLike, agency: str = "sp", rating_map: str = REGULATION) -> Floats:
+    """The step of each of one agency's ratings, from 0 to 6, or NaN where there is none.
+
+    `agency` is "sp", "moodys", "fitch" or "am_best". `rating_map` is "regulation", or "ils-report" for that report's
+    table, which is not the law.
+    """
+    for name, given, known in (("agency", agency, AGENCIES), ("rating_map", rating_map, _STEPS)):
+        if given not in known:
+            raise InputError(f"{name}: {given!r} is not a choice. Use one of {', '.join(known)}")
+    texts = np.asarray(rating, dtype=object).astype(str)
+    distinct, inverse = np.unique(texts, return_inverse=True)
+    try:
+        read = [
+            None if text in ("None", "nan", "<NA>") else read_any_rating(agency, text) for text in distinct.tolist()
+        ]
+    except ValueError as error:
+        raise InputError(f"rating: {error}") from None
+    found = np.array([step_of(agency, each, rating_map) if each else np.nan for each in read], dtype=np.float64)
+    return found[inverse.reshape(texts.shape)]

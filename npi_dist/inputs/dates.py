@@ -1,0 +1,32 @@
+"""Dates as TOML, workbooks and people write them."""
+
+import re
+from datetime import date, datetime
+from typing import Any
+
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[ T]00:00(?::00)?)?", re.ASCII)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})", re.ASCII)
+
+
+def read_date(value: Any) -> date:
+    """A date whose day and month could be swapped is refused."""
+    if isinstance(value, date):
+        return value.date() if isinstance(value, datetime) else value
+    text = str(value).strip()
+    readings = []
+    if parts := _YEAR_FIRST.fullmatch(text):
+        readings = [(parts[1], parts[3], parts[4])]
+    elif parts := _YEAR_LAST.fullmatch(text):
+        readings = [(parts[4], parts[3], parts[1]), (parts[4], parts[1], parts[3])]
+    days = sorted({day for reading in readings if (day := _day(*map(int, reading)))})
+    if len(days) != 1:
+        fault = f"could be {days[0]} or {days[1]}" if days else "is not a date"
+        raise ValueError(f"{text!r:.80} {fault}. Write it year first, as in 2026-12-31")
+    return days[0]
+
+
+def _day(year: int, month: int, day: int) -> date | None:
+    try:
+        return date(year, month, day)
+    except ValueError:
+        return None
