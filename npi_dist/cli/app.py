@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from npi_dist.cli import runs
+from npi_dist.cli import runs, solvency
 from npi_dist.cli.reporting import reporting
 from npi_dist.errors import printable
 from npi_dist.version import __version__
@@ -18,6 +18,7 @@ from npi_dist.version import __version__
 # Plain help, because the rich kind takes longer to load than all the rest.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(runs.app)
+app.add_typer(solvency.app)
 
 
 def _print_version(asked: bool) -> None:
@@ -42,7 +43,7 @@ def _options(
 
 @app.command()
 def init(
-    kind: Annotated[str, typer.Argument(metavar="KIND", help="npi or creditrisk+.")],
+    kind: Annotated[str, typer.Argument(metavar="KIND", help="npi, creditrisk+ or solvency.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
 ) -> None:
     """Write a commented example job with its tables."""
@@ -51,7 +52,8 @@ def init(
 
         for path in write_example(kind, folder):
             print(printable(f"Wrote {path}"))
-        print(printable(f"Run it with: npi-dist submit {shlex.quote(str(folder / 'job.toml'))}"))
+        command = "solvency" if kind == "solvency" else "submit"
+        print(printable(f"Run it with: npi-dist {command} {shlex.quote(str(folder / 'job.toml'))}"))
 
 
 def main() -> None:

@@ -1,0 +1,42 @@
+"""The command that assesses Solvency II capital."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from npi_dist.cli.reporting import AsJson, note, reporting
+
+app = typer.Typer()
+
+
+@app.command()
+def solvency(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file; `npi-dist init solvency DIR` writes one.")],
+    s0602: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Also write the positions' columns of the template S.06.02.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier S.06.02 file.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Assess the Solvency II capital for positions and counterparties."""
+    with reporting():
+        from npi_dist.solvency.assessment import assess_file
+        from npi_dist.solvency.file import load_file
+
+        checked = load_file(file)
+        assessment = assess_file(checked)
+        if s0602 is not None:
+            from npi_dist.views.solvency_template import template_text, write_template
+
+            write_template(template_text(checked, file), s0602, overwrite=overwrite)
+            note(f"Wrote {s0602}")
+        if as_json:
+            import json
+
+            print(json.dumps(assessment, allow_nan=False))
+        else:
+            from npi_dist.views.solvency import summarise
+            from npi_dist.views.terminal import print_summary
+
+            print_summary(summarise(assessment))

@@ -1,0 +1,40 @@
+"""The insurers of an NPI job, as the lender's counterparties."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from npi_dist.errors import InputError
+from npi_dist.solvency.rows import Counterparty, ratings_of
+
+
+class Member(NamedTuple):
+    insurer: str
+    row: Counterparty  # named for the insurer's group, where it has one: Article 190(1)
+    strength: str | None  # the job's PD strength, where there is neither a rating nor a solvency ratio
+
+
+def read_consortium(path: Path) -> list[Member]:
+    """Each insurer's recoverables are its shares of the deals' opening debt."""
+    # Imported here, since most files name no job.
+    from npi_dist.models.catalogue import load_job
+    from npi_dist.models.npi.deals import cover
+    from npi_dist.models.npi.job import NpiJob
+
+    job = load_job(path)
+    if not isinstance(job, NpiJob):
+        raise InputError(f'{path}: a {job.model} job has no insurers. Give `consortium` a job with model = "npi"')
+    owed: dict[str, float] = defaultdict(float)
+    for deal in job.deals:
+        debt = deal.schedule[0].debt if deal.schedule else getattr(deal, "loan").amount  # noqa: B009
+        for name, share in cover(deal).items():
+            owed[name] += share * debt
+    members = []
+    for insurer in job.insurers:
+        if insurer.name in owed:
+            ratings, ratio = ratings_of(insurer), getattr(insurer, "solvency_ratio", None)
+            name = getattr(insurer, "group", None) or insurer.name
+            row = Counterparty.model_construct(name=name, recoverables=owed[insurer.name], solvency_ratio=ratio)
+            strength = None if ratings or ratio is not None else insurer.pd_strength
+            members.append(Member(insurer.name, row.model_copy(update=ratings), strength))
+    return members

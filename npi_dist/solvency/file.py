@@ -1,0 +1,121 @@
+"""The input file of `npi-dist solvency`."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
+
+from npi_dist.capital.spread import REGIMES, categories_of, objection, regime_on
+from npi_dist.capital.steps import REGULATION, REPORT
+from npi_dist.errors import InputError
+from npi_dist.inputs.choices import choice
+from npi_dist.inputs.dates import read_date
+from npi_dist.inputs.fields import Money, Record
+from npi_dist.inputs.job_file import read_toml, validate
+from npi_dist.inputs.tables import table, unique
+from npi_dist.inputs.text import did_you_mean
+from npi_dist.inputs.validation import Fault, raise_any
+from npi_dist.solvency.checklist import Answer, answered_once
+from npi_dist.solvency.consortium import Member, read_consortium
+from npi_dist.solvency.quality import securitisation_quality
+from npi_dist.solvency.rows import Counterparty, Position, treatment_of
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+_MOST_ROWS = 100_000
+_ROUNDING = 1 + 1e-12
+_NONE_IF_EMPTY = BeforeValidator(lambda value: None if isinstance(value, list | tuple) and not value else value)
+
+
+def _misfits(earlier: Mapping[str, Any], positions: Sequence[Position]) -> Iterator[Fault]:
+    if not {"valuation_date", "regime", "rating_map", "criteria"} <= earlier.keys():
+        return  # one of them has a fault of its own
+    regime = earlier["regime"] or regime_on(earlier["valuation_date"])
+    origin = "" if earlier["regime"] else f". These are the rules in force on {earlier['valuation_date']}"
+    checked = {answer.position for answer in earlier["criteria"] or ()} if regime == "2015" else set()
+    for index, position in enumerate(positions):
+        if treatment_of(position) != "spread":
+            continue
+        if position.category:
+            step = securitisation_quality(position, regime, earlier["rating_map"]).step
+            if problem := objection(regime, position.category, step):
+                yield Fault((index, "category"), problem + origin)
+        elif position.name not in checked:
+            other = ", or give the position's `criteria`" if regime == "2015" else ""
+            yield Fault((index, "category"), f"missing. Use one of {', '.join(categories_of(regime))}{other}{origin}")
+
+
+def _positions(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    """Checked against the keys above while the table is read, so that a fault has its row."""
+    read: Any = table(Position, unique("name"), partial(_misfits, info.data), most=_MOST_ROWS).func
+    return read(value, inline, info)
+
+
+def _consortium(value: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError('this must be the path of an NPI job. Give one, as in "job.toml"')
+    return read_consortium(Path((info.context or {})["folder"], os.path.expanduser(value)))  # noqa: PTH111
+
+
+class SolvencyFile(Record):
+    """The fields are the file's keys."""
+
+    valuation_date: Annotated[date, BeforeValidator(read_date)] = Field(default_factory=date.today)
+    regime: Annotated[str | None, choice(REGIMES)] = None
+    rating_map: Annotated[str, choice((REGULATION, REPORT))] = REGULATION
+    property: Money = 0.0
+    move: Money | None = None
+    criteria: Annotated[
+        Annotated[list[Answer], table(Answer, answered_once, most=_MOST_ROWS)] | None, _NONE_IF_EMPTY
+    ] = None
+    positions: Annotated[Annotated[list[Position], WrapValidator(_positions)] | None, _NONE_IF_EMPTY] = None
+    counterparties: Annotated[
+        Annotated[list[Counterparty], table(Counterparty, most=_MOST_ROWS)] | None, _NONE_IF_EMPTY
+    ] = None
+    consortium: Annotated[Sequence[Member], WrapValidator(_consortium)] = ()
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        raise_any(self._faults())
+        return self
+
+    def _faults(self) -> Iterator[Fault]:
+        names = {position.name for position in self.positions or ()}
+        for name in dict.fromkeys(answer.position for answer in self.criteria or ()):
+            if name not in names:
+                cure = did_you_mean(name, names) or " Add it to `positions`"
+                yield Fault(("criteria",), f"there is no position {name!r}.{cure}")
+        limits = {"the property": self.property, "the positions": sum(each.value for each in self.positions or ())}
+        for what, limit in limits.items():
+            if self.move and self.move > limit * _ROUNDING:
+                yield Fault(
+                    ("move",), f"{self.move:,.15g} is more than the value of {what}. Give at most {limit:,.15g}"
+                )
+
+
+def regime_of(file: SolvencyFile) -> str:
+    return file.regime or regime_on(file.valuation_date)
+
+
+def load_file(source: Source) -> SolvencyFile:
+    if isinstance(source, Mapping):
+        name, folder, data = "the input", Path(), dict(source)
+    elif isinstance(source, str | os.PathLike):
+        name, folder, data = os.fspath(source), Path(source).parent, read_toml(Path(source))
+    else:
+        raise InputError(f"the input cannot be a {type(source).__name__}. Give a file's path or a dict")
+    if "model" in data:
+        cure = "Run it with `npi-dist submit`, or name it as `consortium` in a new file to assess its insurers"
+        raise InputError(f"{name}, model: this is a simulation's job. {cure}")
+    return validate(SolvencyFile, data, name, folder)

@@ -1,0 +1,174 @@
+"""The rows of the tables `positions` and `counterparties`."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from datetime import date
+from functools import partial
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from npi_dist.capital.arrays import WORST_STEP
+from npi_dist.capital.spread import CATEGORIES
+from npi_dist.capital.steps import read_any_rating
+from npi_dist.credit.ratings import AGENCIES
+from npi_dist.inputs.choices import YesOrNo, choice, read_choice
+from npi_dist.inputs.fields import Fraction, Money, PoolName, Record, SolvencyRatio, number, squeeze, text, whole_number
+from npi_dist.inputs.validation import Fault, raise_any
+
+VALUATIONS = ("quoted", "similar", "alternative")  # Article 10's order, which is also that of their codes in S.06.02
+
+_NOTHING = {"", "-", "--", "NR", "NA", "N/A", "#N/A", "#N/A N/A", "UNRATED", "NOT RATED"}
+_LGD_PARTS = ("recoverables", "risk_mitigation", "collateral", "assets_pledged", "collateral_factor")
+
+
+def _none_if_nothing(value: Any) -> Any:
+    return None if isinstance(value, str) and value.strip().upper() in _NOTHING else value
+
+
+def _valuation(word: str) -> str:
+    if "cost" in squeeze(word):
+        cure = f"Give the market value, and one of {', '.join(VALUATIONS)}"
+        raise ValueError(
+            f"cost and amortised cost are not allowed on the Solvency II balance sheet (Article 16). {cure}"
+        )
+    return read_choice(word, VALUATIONS)
+
+
+def _cic(code: str) -> str:
+    if not re.fullmatch(r"[A-Z]{2}[0-9A-F][0-9]", code.upper()):
+        raise ValueError(f"{code!r:.80} is not a CIC code. Give its four characters, such as XL67")
+    return code.upper()
+
+
+def _guarantor_rating(rating: str) -> tuple[str, str] | None:
+    """The rating with the agency whose scale it is on."""
+    for agency in ("sp", "moodys"):
+        with suppress(ValueError):
+            read = read_any_rating(agency, rating)
+            return (agency, read) if read else None
+    raise ValueError(f"{rating!r:.80} is not a rating. Give one such as A+ or Aa3")
+
+
+def _remark(value: Any) -> str:
+    """Any cell, as one line of text."""
+    if isinstance(value, date):
+        return value.isoformat()[:10]
+    return " ".join(str(int(value) if isinstance(value, float) and value.is_integer() else value).split())
+
+
+Remark = Annotated[str, BeforeValidator(_remark)]
+_Step = Annotated[int, whole_number(0, WORST_STEP)]
+
+
+class Rated(Record):
+    """Whatever has a credit quality."""
+
+    name: PoolName
+    cqs: Annotated[_Step | None, BeforeValidator(_none_if_nothing)] = None
+    sp: Annotated[str | None, text(partial(read_any_rating, "sp"))] = None
+    moodys: Annotated[str | None, text(partial(read_any_rating, "moodys"))] = None
+    fitch: Annotated[str | None, text(partial(read_any_rating, "fitch"))] = None
+    am_best: Annotated[str | None, text(partial(read_any_rating, "am_best"))] = None
+    solvency_ratio: Annotated[SolvencyRatio | None, BeforeValidator(_none_if_nothing)] = None
+
+    headers: ClassVar[Mapping[str, str]] = {
+        "creditqualitystep": "cqs",
+        "standardpoors": "sp",
+        "standardandpoors": "sp",
+        **{f"{agency.replace('_', '')}rating": agency for agency in AGENCIES},
+    }
+
+
+def ratings_of(row: Record) -> dict[str, str]:
+    return {agency: rating for agency in AGENCIES if (rating := getattr(row, agency))}
+
+
+def _lacks_pd(row: Rated) -> Iterator[Fault]:
+    if row.cqs is None and row.solvency_ratio is None and not ratings_of(row):
+        cure = f"Give a cqs, one of {', '.join(AGENCIES)}, or a solvency_ratio. With none to be had, cqs 6 gives 4.2%"
+        yield Fault((), f"{row.name!r} has nothing to take a PD from. {cure}")
+
+
+class Counterparty(Rated):
+    """A type 1 exposure, with its loss given default or with the parts that Article 192(2) makes it from."""
+
+    lgd: Money | None = None
+    recoverables: Money | None = None
+    risk_mitigation: Money | None = None
+    collateral: Money | None = None
+    assets_pledged: Fraction | None = None
+    collateral_factor: Fraction | None = None
+
+    headers: ClassVar[Mapping[str, str]] = {
+        **Rated.headers,
+        **dict.fromkeys(("counterparty", "insurer", "reinsurer"), "name"),
+        "lossgivendefault": "lgd",
+    }
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        raise_any(iter([*_lacks_pd(self), *self._lgd_faults()]))
+        return self
+
+    def _lgd_faults(self) -> Iterator[Fault]:
+        parts = [key for key in _LGD_PARTS if getattr(self, key)]
+        if self.lgd is not None and parts:
+            yield Fault((parts[0],), "a given lgd is final, so this would be ignored. Give the lgd or its parts")
+        elif self.lgd is None and self.recoverables is None:
+            yield Fault(("lgd",), "missing. Give the loss given default as an amount, or give recoverables")
+
+
+class Position(Rated):
+    """An investment. Its kind of risk transfer and its trigger decide how it is charged."""
+
+    value: Money
+    duration: Annotated[float, number(0, 1000, " years")] | None = None
+    category: Annotated[
+        str | None, choice(CATEGORIES, {"resecuritization": "resecuritisation", "non_sts_non_senior": "non_sts"})
+    ] = None
+    transfer: Annotated[str | None, choice(("ils", "derivative", "equity"), {"equity-like": "equity"})] = None
+    trigger: Annotated[str | None, choice(("index", "dual"), {"dual trigger": "dual", "index only": "index"})] = None
+    guarantor_rating: Annotated[tuple[str, str] | None, text(_guarantor_rating)] = None
+    lgd: Money | None = None
+    # For S.06.02. The country, currency and maturity are checked only when it is written.
+    id: Remark | None = None
+    issuer: Remark | None = None
+    country: Remark | None = None
+    currency: Remark | None = None
+    maturity: Remark | None = None
+    par: Money | None = None
+    acquisition_value: Money | None = None
+    pledged: YesOrNo = False
+    valuation_method: Annotated[str, text(_valuation)] = "alternative"
+    cic: Annotated[str | None, text(_cic)] = None
+
+    headers: ClassVar[Mapping[str, str]] = {
+        **Rated.headers,
+        "position": "name",
+        "marketvalue": "value",
+        "modifiedduration": "duration",
+    }
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        raise_any(self._faults())
+        return self
+
+    def _faults(self) -> Iterator[Fault]:
+        if self.trigger and self.transfer not in (None, "ils"):
+            yield Fault(("trigger",), f'only a warranty has one, and this is transfer = "{self.transfer}". Remove one')
+        elif treatment_of(self) == "spread" and self.duration is None:
+            yield Fault(("duration",), "missing. Give the modified duration in years")
+        elif treatment_of(self) == "counterparty":
+            yield from _lacks_pd(self)
+            if self.transfer == "derivative" and self.lgd is None:
+                yield Fault(("lgd",), "missing. Give the derivative's loss given default under Article 192(3)")
+
+
+def treatment_of(position: Position) -> str:
+    """The risk that the position is charged for: "spread", "counterparty" or "equity"."""
+    if position.transfer == "equity":
+        return "equity"
+    return "counterparty" if position.transfer == "derivative" or position.trigger == "dual" else "spread"

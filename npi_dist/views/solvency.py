@@ -1,0 +1,235 @@
+"""The summary of a Solvency II assessment."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from npi_dist.solvency.assessment import Assessment, Reading
+from npi_dist.solvency.checklist import verdict
+from npi_dist.solvency.counterparties import Exposure, SingleName
+from npi_dist.solvency.move import Move
+from npi_dist.solvency.positions import PositionResult
+from npi_dist.views.tables import Summary, Table
+
+Parts = Iterator[Table | str]
+
+_TEXTS = {
+    "2015": "as first adopted, which applied from 2016 to 2018",
+    "2019": "as amended by Regulation 2018/1221, which applies from 2019-01-01 to 2027-01-29",
+    "2027": "as amended by Regulation 2026/269, which applies from 2027-01-30. Its spread factors come from a "
+    "secondary source",
+}
+_TREATMENTS = {
+    "spread": "spread risk, Article 178",
+    "counterparty": "type 1 exposure, Article 189(2)",
+    "equity": "equity risk, not computed",
+}
+_CHARGES = {
+    "property_scr": "Property risk",
+    "spread_scr": "Spread risk",
+    "market_scr": "Market SCR",
+    "default_scr": "Default SCR, type 1",
+}
+_BANDS = {"1": "3σ, as σ is at most 7%", "2": "5σ, as σ is over 7% and at most 20%", "3": "all of it, as σ is over 20%"}
+
+
+def summarise(assessment: Assessment) -> Summary:
+    regime, law = assessment["regime"], assessment["regulation"]
+    heading = (
+        f"Solvency II standard formula at {assessment['valuation_date']}, under the {regime} rules: Delegated "
+        f"Regulation (EU) 2015/35 {_TEXTS[regime]}."
+    )
+    if law:
+        warning = "The report's reading is that of Risksearch's ILS Analysis Report. It is NOT THE LAW."
+        body = [warning, *_side_by_side(assessment, law), *_details(assessment, " (the report's reading)")]
+        body += [*_details(law, " (the regulation)"), *_checklists(law["positions"], " (the regulation)")]
+    else:
+        body = [*_details(assessment, ""), *_checklists(assessment["positions"], "")]
+    if assessment["positions"] or assessment["counterparties"]:
+        body.append("Under the regulation, ratings map to steps by Regulation 2016/1800, and the second best counts.")
+    return [heading, *body, _listed("Left out", assessment["left_out"])]
+
+
+def _amount(amount: float) -> str:
+    """Files come in units, thousands or millions, so small amounts keep their decimals."""
+    return f"{amount:,.{0 if abs(amount) >= 1e5 or amount == 0 else 2 if abs(amount) >= 1000 else 4}f}"
+
+
+def _input(amount: float) -> str:
+    return f"{amount:,.12g}" if amount < 1e12 else _amount(amount)
+
+
+def _rate(fraction: float | None) -> str:
+    return "n/a" if fraction is None else f"{100 * fraction:.6g}%"
+
+
+def _step(step: int | None) -> str:
+    return "unrated" if step is None else str(step)
+
+
+def _listed(title: str, items: Sequence[str]) -> str:
+    return "\n".join([f"{title}:", *(f"- {item}" for item in items)])
+
+
+def _side_by_side(report: Assessment, law: Reading) -> Parts:
+    def column(reading: Reading) -> Iterator[tuple[str, str]]:
+        for position in reading["positions"]:
+            name = position["name"]
+            if position["category"]:
+                yield f"{name}: category", position["category"]
+                yield f"{name}: step", _step(position["cqs"])
+                yield f"{name}: stress", _rate(position["stress"])
+        figures = [reading["property_scr"], reading["spread_scr"], reading["market_scr"], reading["default_scr"]]
+        yield from zip(_CHARGES.values(), map(_amount, figures), strict=True)
+        if move := reading["move"]:
+            yield "Market SCR before the move", _amount(move["before"]["market_scr"])
+            yield "  after it, property sold", _amount(move["sold"]["market_scr"])
+            yield "  after it, property pledged", _amount(move["pledged"]["market_scr"])
+
+    rows = [(label, theirs, ours) for (label, theirs), (_, ours) in zip(column(report), column(law), strict=True)]
+    yield Table("The two readings", ["", "the report", "the regulation"], rows)
+    if report["departures"]:
+        yield _listed("Why they differ", report["departures"])
+
+
+def _details(reading: Reading, label: str) -> Parts:
+    yield from _capital(reading, label)
+    if reading["move"]:
+        yield from _move(reading["move"], reading["positions"], label)
+    if reading["positions"]:
+        yield from _spread([position for position in reading["positions"] if position["category"]], label)
+        yield from _classification(reading["positions"], label)
+    if reading["counterparties"]:
+        yield from _counterparties(reading["counterparties"], label)
+
+
+def _capital(reading: Reading, label: str) -> Parts:
+    workings = reading["workings"]
+    inputs = {key: value for working in workings.values() for key, value in working["inputs"].items()}
+    cells = {
+        "property_scr": (reading["property_scr"], f"{_rate(inputs['shock'])} of {_input(inputs['property'])}"),
+        "spread_scr": (reading["spread_scr"], f"positions of {_input(inputs['value'])}"),
+        "market_scr": (reading["market_scr"], f"those two, at a correlation of {inputs['correlation']:g}"),
+        "default_scr": (reading["default_scr"], f"a total LGD of {_amount(inputs['total_lgd'])}"),
+    }
+    rows = [[_CHARGES[key], _amount(scr), basis, workings[key]["article"]] for key, (scr, basis) in cells.items()]
+    yield Table(f"Capital{label}", ["", "charge", "from", "rule"], rows)
+    if inputs["total_lgd"]:
+        band = _BANDS[workings["default_scr"]["article"].partition("(")[2][0]]
+        yield (
+            f"Default risk: V_inter = {_amount(inputs['v_inter'])} and V_intra = {_amount(inputs['v_intra'])}, so "
+            f"σ = {_amount(inputs['sigma'])}, or {inputs['sigma'] / inputs['total_lgd']:.2%} of the total LGD. "
+            f"The charge is {band}."
+        )
+
+
+def _move(move: Move, positions: Sequence[PositionResult], label: str) -> Parts:
+    before = move["before"]["market_scr"]
+    states = {"Before": move["before"], "Property sold": move["sold"], "Property pledged": move["pledged"]}
+    rows = []
+    for name, state in states.items():
+        change = state["market_scr"] - before
+        figures = map(_amount, (state["property"], state["spread_scr"], state["market_scr"]))
+        rows.append([name, *figures, "" if name == "Before" else "+" * (change > 0) + _amount(change)])
+    title = f"Moving {_input(move['amount'])} of property into the positions, {move['article']}{label}"
+    yield Table(title, ["", "property shocked", "spread risk", "market SCR", "change"], rows)
+    pays = "pays" if move["stress"] < move["break_even_stress"] else "does not pay"
+    text = (
+        f"Selling {pays}: the positions' stress averages {_rate(move['stress'])}, and the move stops paying at "
+        f"{_rate(move['break_even_stress'])}."
+    )
+    if move["pledged"]["property"] == move["before"]["property"]:
+        text += " Pledging never pays, since the property still takes its shock."
+    if any(position["stress"] is None for position in positions):
+        text += " Positions outside spread risk count as 0% here, so the move costs more than this table shows."
+    yield text
+
+
+def _spread(positions: Sequence[PositionResult], label: str) -> Parts:
+    def row(position: PositionResult) -> list[str]:
+        a, b, years = (position["factors"] or {}).values()
+        formula = " + ".join([_rate(a)] * (a > 0) + [f"{_rate(b)} × {years:.6g}"] * (b > 0))
+        return [
+            position["name"],
+            _amount(position["value"]),
+            str(position["category"]),
+            _step(position["cqs"]),
+            f"{position['duration']:g}",
+            formula,
+            _rate(position["stress"]),
+            _amount(position["spread_scr"] or 0),
+            position["article"],
+        ]
+
+    if positions:
+        header = ["position", "value", "category", "step", "duration", "factors", "stress", "charge", "rule"]
+        yield Table(f"Spread risk{label}", header, [row(position) for position in positions])
+        notes = ["A duration counts as at least 1 year, and a stress as at most 100%."]
+        for position in positions:
+            if position["cqs_basis"] != "given":
+                step = "unrated" if position["cqs"] is None else f"step {position['cqs']}"
+                notes.append(f"{position['name']} is {step} ({position['cqs_basis']}).")
+            if position["checklist"]:
+                notes.append(f"{position['name']} is {position['category']}: {verdict(position['checklist'])}.")
+            elif position["category"] == "type1":
+                notes.append(f"{position['name']} is type1 as given, unchecked: it has no `criteria`.")
+        yield "\n".join(notes)
+
+
+def _classification(positions: Sequence[PositionResult], label: str) -> Parts:
+    alike: dict[str, list[str]] = {}
+    for position in positions:
+        found = position["classification"]
+        text = (
+            f"{found['kind']}. Treatment: {_TREATMENTS[found['treatment']]}. CIC {found['cic']} in "
+            f"{found['template']}. Balance sheet: {found['balance_sheet']}. Valuation: {found['valuation']}."
+        )
+        alike.setdefault(text, []).append(position["name"])
+    yield _listed(f"Classification{label}", [f"{', '.join(names)}: {text}" for text, names in alike.items()])
+
+
+def _checklists(positions: Sequence[PositionResult], label: str) -> Parts:
+    for position in positions:
+        if checklist := position["checklist"]:
+            lines = [f"Type 1 checklist of {position['name']}, {checklist['article']}{label}:"]
+            for each in checklist["criteria"]:
+                status = each["status"].replace("_", " ")
+                lines.append(f"({each['criterion']}) {status:<14} {each['title']}")
+                if each["evidence"]:
+                    lines.append(f"{'':<21}{each['evidence']}")
+            yield "\n".join(lines)
+
+
+def _counterparties(names: Sequence[SingleName], label: str) -> Parts:
+    def source(name: SingleName, exposure: Exposure) -> str:
+        plain = exposure["source"] in ("counterparties", f"insurer {name['name']}", f"position {name['name']}")
+        return name["name"] if plain else f"{name['name']} ({exposure['source']})"
+
+    def basis(exposure: Exposure) -> str:
+        if exposure["cqs"] is None:
+            return f"solvency ratio {_rate(exposure['solvency_ratio'])}"
+        return f"step {exposure['cqs']} ({exposure['cqs_basis']})"
+
+    rows, parts = [], []
+    formats: dict[str, Callable[[float], str]] = {
+        "recoverables": _amount,
+        "risk_mitigation": _amount,
+        "collateral": _amount,
+        "loss_rate": _rate,
+        "collateral_factor": _rate,
+    }
+    for name in names:
+        several = len(name["exposures"]) > 1
+        if several:
+            rows.append([name["name"], _amount(name["lgd"]), _rate(name["pd"]), "weighted by LGD", name["article"]])
+        for each in name["exposures"]:
+            shown = (
+                f"  {'a row' if each['source'] == 'counterparties' else each['source']}" if several else name["name"]
+            )
+            rows.append([shown, _amount(each["lgd"]), _rate(each["pd"]), basis(each), each["pd_article"]])
+            if inputs := each["lgd_inputs"]:
+                cells = (write(inputs[key]) for key, write in formats.items())
+                parts.append([source(name, each), *cells, _amount(each["lgd"])])
+    yield Table(f"Counterparties{label}", ["name", "LGD", "PD", "PD from", "rule"], rows)
+    if parts:
+        header = ["name", "recoverables", "risk mitigation", "collateral", "loss rate", "F", "LGD"]
+        yield Table(f"Loss given default, Article 192(2){label}", header, parts)
+        yield "LGD = max(loss rate × (recoverables + 50% × risk mitigation) − F × collateral, 0)"

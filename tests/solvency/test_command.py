@@ -1,0 +1,122 @@
+"""`npi-dist solvency`, and the files that it reads and writes."""
+
+import csv
+import json
+import os
+from pathlib import Path
+
+import pytest
+from support import RATINGS, files_in, invoke, run_command
+
+VALUES = ", ".join(f"value_{rating} = 0" for rating in RATINGS)
+SCHEDULE = f"[{{ period = 1, debt = 400, pd = 0.01, {VALUES} }}]"
+
+
+@pytest.fixture(autouse=True)
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return invoke("init", "solvency", ".")
+
+
+def write(name, text):
+    Path(name).write_text(text, encoding="utf-8")
+    return name
+
+
+def listed(name):
+    return list(csv.DictReader(Path(name).read_text(encoding="utf-8-sig").splitlines()))
+
+
+def test_the_example_shows_both_readings(example):
+    assert "npi-dist solvency job.toml" in example.stdout
+    shown = " ".join(invoke("solvency", "job.toml").stdout.split())
+    for phrase in ("2015 rules", "NOT THE LAW", "stress 3% 100%", "sold 20.3066 34.6410", "(t) open", "Left out"):
+        assert phrase in shown
+
+
+def test_the_installed_command_loads_nothing_heavy():
+    invoke("init", "npi", "deal")
+    write("in.toml", Path("panel.toml").read_text() + 'consortium = "deal/job.toml"')
+    done = run_command("solvency", "in.toml", "--s0602", "out.csv", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert done.returncode == 0
+    assert "solvency ratio 160%" in done.stdout
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numpy" in loaded
+    assert not loaded & {"numba", "dask", "xarray", "zarr"}
+
+
+def test_a_consortium_as_the_counterparties():
+    deals = "".join(
+        f'[[deals]]\nname = "{name}"\nshares = {shares}\nschedule = {SCHEDULE}\n'
+        for name, shares in (("one", "{ N = 0.25, E = 0.25, W = 0.5 }"), ("two", "{ N = 1 }"))
+    )
+    insurers = (
+        '{ name = "N", sp = "AA" }, { name = "E", sp = "AA", moodys = "A3" }, { name = "W", pd_strength = "bb+" }'
+    )
+    write("deal.toml", f'model = "npi"\ninsurers = [{insurers}, {{ name = "idle", sp = "B" }}]\n{deals}')
+    done = invoke("solvency", write("in.toml", 'consortium = "deal.toml"'), "--json")
+    found = [(each["name"], each["lgd"], each["pd"]) for each in json.loads(done.stdout)["counterparties"]]
+    assert found == [("N", 250, 0.0001), ("E", 50, 0.0005), ("W", 100, 0.012)]
+    assert "W: the job's pd_strength stands in" in done.stderr
+
+
+def test_s0602_follows_the_regulation_whatever_the_reading():
+    assert invoke("solvency", "job.toml", "--s0602", "out.csv").exit_code == 0
+    cells = [
+        "ILW-001",
+        "9",
+        "20",
+        "3",
+        "20",
+        "20",
+        "Windstorm ILW",
+        "Example Segregated Re",
+        "BM",
+        "EUR",
+        "XL67",
+        "",
+        "",
+        "9",
+        "1",
+        "2017-06-30",
+    ]
+    numbers = [40, 100, 140, 150, 160, 170, 190, 200, 270, 280, 290, 320, 330, 340, 360, 390]
+    assert listed("out.csv") == [{f"C{number:04}": cell for number, cell in zip(numbers, cells, strict=True)}]
+
+
+def test_a_spreadsheets_text_stays_text():
+    table = "Position;Market value;Duration;Category;S&P;Moody's;Issuer;Pledged\n"
+    table += "=1+1;1.234,5 €;2,5;Non-STS;AA;A1;@[red]é;yes\n"
+    write("rows.csv", table)
+    done = invoke("solvency", write("in.toml", 'regime = 2019\npositions = "rows.csv"'), "--s0602", "out.csv")
+    assert "41.5%" in done.stdout
+    (row,) = listed("out.csv")
+    keys = ("C0190", "C0200", "C0100", "C0170", "C0320", "C0330", "C0340")
+    assert [row[key] for key in keys] == ["'=1+1", "'@[red]é", "1", "1234.5", "A1", "Moody's", "2"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "flags", "message"),
+    [
+        ("type1,BM", ["--s0602", "new.csv"], "rows.csv, row 2, column category: 'type1' does not exist under the 2019"),
+        ("non_sts,Bermuda", ["--s0602", "new.csv"], "in.toml, positions (P), country: 'Bermuda'"),
+        ("non_sts,BM", ["--s0602", "rows.csv", "--overwrite"], "never replaced"),
+        ("non_sts,BM", ["--s0602", "old.csv"], "Add --overwrite"),
+        ("non_sts,BM", ["--s0602", "no/new.csv"], "cannot be written"),
+    ],
+)
+def test_a_refusal_writes_and_loses_nothing(cells, flags, message):
+    invoke("solvency", "job.toml", "--s0602", "old.csv")
+    write("rows.csv", f"name,value,duration,cqs,category,country\nP,1,1,1,{cells}\n")
+    write("in.toml", 'regime = "2019"\npositions = "rows.csv"')
+    before = files_in(".")
+    done = invoke("solvency", "in.toml", *flags)
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert message in done.stderr
+    assert files_in(".") == before
+
+
+def test_overwrite_replaces_an_earlier_template():
+    invoke("solvency", "job.toml", "--s0602", "out.csv")
+    assert invoke("solvency", "panel.toml", "--s0602", "out.csv", "--overwrite").exit_code == 0
+    assert [row["C0190"] for row in listed("out.csv")] == ["Auto loans A1", "Quake ILW"]
