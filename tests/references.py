@@ -1,5 +1,7 @@
 """Exact laws by quadrature and convolution. They share no code with the product."""
 
+from itertools import product
+
 import numpy as np
 from scipy import integrate, stats
 
@@ -13,6 +15,31 @@ def consortium_law(units, pds, correlation):
         p = stats.norm.cdf((stats.norm.ppf(pd) - np.sqrt(correlation) * factor) / np.sqrt(1 - correlation))[:, None]
         law = law * (1 - p) + np.roll(law, unit, axis=1) * p
     return law.sum(axis=0)
+
+
+def cell_probabilities(cuts, loadings, nodes=40):
+    """The probability of each combination of the intervals in which Gaussian latent variables can lie.
+
+    Variable j has unit variance, `loadings[j]` on independent factors, and intervals that end at the probabilities
+    `cuts[j]`. The result has an axis for each variable.
+    """
+    loadings = np.array(loadings, float)
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    factors = np.array(list(product(points, repeat=loadings.shape[1])))
+    joint = np.prod(list(product(weights / weights.sum(), repeat=loadings.shape[1])), axis=1)
+    for ends, row in zip(cuts, loadings, strict=True):
+        limits = stats.norm.ppf([0, *ends, 1])[:, None]
+        joint = joint[..., None, :] * np.diff(stats.norm.cdf(limits, factors @ row, np.sqrt(1 - row @ row)), axis=0)
+    return joint.sum(axis=-1)
+
+
+def tail_of(values, probabilities, level):
+    """The quantile; and each outcome's weight in the mean of the worst 1 - level, ties sharing alike."""
+    order = np.argsort(values)
+    quantile = values[order][np.searchsorted(probabilities[order].cumsum(), level)]
+    at, beyond = np.isclose(values, quantile), ~np.isclose(values, quantile) & (values > quantile)
+    part = (1 - level - probabilities[beyond].sum()) / probabilities[at].sum()
+    return quantile, probabilities * (beyond + part * at) / (1 - level)
 
 
 def default_count_law(contracts, pd, weight, variance):

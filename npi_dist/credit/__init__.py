@@ -1,1 +1,1 @@
-"""Rating scales and default curves."""
+"""Rating scales, default curves and loans."""

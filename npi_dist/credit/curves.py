@@ -1,7 +1,8 @@
-"""Cumulative default probabilities over time, for each PD strength."""
+"""Cumulative default probabilities and expected losses over time, for each PD strength."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ Floats = NDArray[np.float64]
 _ONE_YEAR = {"aaa": 0.00002, "aa": 0.0001, "a": 0.0005, "bbb": 0.0024, "bb": 0.012, "b": 0.042}
 # The customary CLO rating factors, in basis points, from aaa to ccc-.
 _TEN_YEARS = (1, 10, 20, 40, 70, 120, 180, 260, 360, 610, 940, 1350, 1766, 2220, 2720, 3490, 4770, 6500, 8070)
+BUILT_IN_YEARS = 30
 _CERTAIN = 1e9  # stands in for an infinite hazard, which cannot be interpolated
 
 
@@ -29,14 +31,39 @@ class PdCurves:
         return np.asarray(-np.expm1(-_extend(years, np.append(0, self.years), np.append(0, hazard))))
 
 
+@dataclass(frozen=True)
+class LossCurves:
+    """The most that a debt may be expected to lose and still have each rating."""
+
+    years: Floats
+    expected_loss: Mapping[str, Floats]  # by strength, at `years`
+
+    def at(self, strength: str, years: Floats) -> Floats:
+        """Linear between the table's years, from 0, and with its last slope after them."""
+        return np.minimum(1, _extend(years, np.append(0, self.years), np.append(0, self.expected_loss[strength])))
+
+
+@cache
 def built_in_curves() -> PdCurves:
     """An illustrative table: a power law of the hazard through a one-year and a ten-year PD."""
     anchors = np.array([STRENGTHS.index(strength) for strength in _ONE_YEAR], np.float64)
     one_year = np.exp(_extend(np.arange(len(STRENGTHS), dtype=np.float64), anchors, np.log(list(_ONE_YEAR.values()))))
     first, tenth = -np.log1p(-one_year), -np.log1p(-np.array(_TEN_YEARS) / 1e4)
-    years = np.arange(1.0, 31.0)
+    years = np.arange(1.0, BUILT_IN_YEARS + 1)
     hazard = first[:, None] * years ** np.log10(tenth / first)[:, None]
     return PdCurves(years, dict(zip(STRENGTHS, -np.expm1(-hazard), strict=True)))
+
+
+def built_in_loss_curves() -> LossCurves:
+    """An illustrative table: half the built-in PDs."""
+    curves = built_in_curves()
+    return LossCurves(curves.years, {strength: pd / 2 for strength, pd in curves.cumulative_pd.items()})
+
+
+def notch_of_pd(one_year_pd: float) -> int:
+    """The strongest notch whose built-in one-year PD is at least this, rounding errors aside."""
+    first_year = [curve[0] for curve in built_in_curves().cumulative_pd.values()]
+    return min(int(np.searchsorted(first_year, one_year_pd * (1 - 1e-9))), len(STRENGTHS) - 1)
 
 
 def _extend(x: Floats, known_x: Floats, known_y: Floats) -> Floats:

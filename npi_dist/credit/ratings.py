@@ -11,6 +11,7 @@ _AM_BEST = {"A++": "aa", "A+": "aa-", "A": "a", "A-": "a-", "B++": "bbb", "B+": 
             "C++": "b", "C+": "b-", "C": "ccc", "C-": "ccc-"}
 # fmt: on
 WEAKEST = len(STRENGTHS) - 1
+NOTCHES = tuple(strength.upper() for strength in STRENGTHS[: STRENGTHS.index("b-") + 1])  # that a deal can reach
 
 AGENCIES = {"sp": "S&P", "moodys": "Moody's", "fitch": "Fitch", "am_best": "AM Best"}
 _LETTERS = {strength.upper(): notch for notch, strength in enumerate(STRENGTHS)}
@@ -53,7 +54,8 @@ def read_rating(agency: str, text: str) -> str | None:
     if rating.upper() in _FAILED | _BELOW_SCALE:
         state = "means default" if rating.upper() in _FAILED else "lies below the scale, which ends at ccc-"
         raise ValueError(
-            f"{text!r} {state}. Take the insurer out of the job, or give a pd_strength in place of ratings"
+            f"{text!r} {state}. Take the insurer out of the job, or the airline's deal, "
+            "or give a pd_strength in place of ratings"
         )
     raise ValueError(
         f"{text!r} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"

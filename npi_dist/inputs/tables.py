@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,8 @@ from npi_dist.errors import InputError, JobWarning
 from npi_dist.inputs.fields import Record, squeeze
 from npi_dist.inputs.grids import TOP_ROWS, Cells, Grid, TableFile, frame_grid, read_grid
 from npi_dist.inputs.numbers import decipher
-from npi_dist.inputs.validation import Fault, FaultsError, explain, leaf_types, raise_any, unsupported
+from npi_dist.inputs.sections import holds_text, nested, section_headings
+from npi_dist.inputs.validation import Fault, FaultsError, explain, raise_any, unsupported
 
 Row = TypeVar("Row", bound=Record)
 Check = Callable[[Sequence[Row]], Iterator[Fault]]  # its faults' keys are (index of the row, column), or fewer
@@ -23,6 +24,22 @@ Check = Callable[[Sequence[Row]], Iterator[Fault]]  # its faults' keys are (inde
 
 def table(record: type[Row], *checks: Check[Row], most: int) -> WrapValidator:
     """Makes a field of `list[record]` also take a file's path, its options, or a DataFrame."""
+
+    def read(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> list[Row]:
+        return read_table(record, checks, most, value, inline, info)
+
+    return WrapValidator(read)
+
+
+def read_table(
+    record: type[Row],
+    checks: Sequence[Check[Row]],
+    most: int,
+    value: Any,
+    inline: ValidatorFunctionWrapHandler,
+    info: ValidationInfo,
+) -> list[Row]:
+    """The validator behind `table`, for a field whose checks depend on other fields."""
 
     def check(rows: Sequence[Row]) -> Iterator[Fault]:
         if not rows:
@@ -33,27 +50,22 @@ def table(record: type[Row], *checks: Check[Row], most: int) -> WrapValidator:
             for each in checks:
                 yield from each(rows)
 
-    def read(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> list[Row]:
-        pandas = sys.modules.get("pandas")
-        if pandas and isinstance(value, pandas.DataFrame):
-            return _Reader(record, frame_grid(value, f"the DataFrame given as `{info.field_name}`")).rows(check)
-        if isinstance(value, str | os.PathLike):
-            value = {"path": value}
-        if isinstance(value, Mapping) and "path" in value:
-            options, folder = _options(value), (info.context or {}).get("folder", ".")
-            if folder is None:
-                raise ValueError("a stored job cannot name a file. Give the table's rows")
-            path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
-            return _Reader(record, read_grid(path, options, partial(_score, record)), options.decimal).rows(check)
-        if not isinstance(value, list | tuple):
-            raise ValueError(
-                "this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])"
-            )
-        rows: list[Row] = inline(value)
-        raise_any(check(rows))
-        return rows
-
-    return WrapValidator(read)
+    pandas, folder = sys.modules.get("pandas"), (info.context or {}).get("folder", ".")
+    if pandas and isinstance(value, pandas.DataFrame):
+        return _Reader(record, frame_grid(value, f"the DataFrame given as `{info.field_name}`"), folder).rows(check)
+    if isinstance(value, str | os.PathLike):
+        value = {"path": value}
+    if isinstance(value, Mapping) and "path" in value:
+        options = _options(value)
+        if folder is None:
+            raise ValueError("a stored job cannot name a file. Give the table's rows")
+        path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
+        return _Reader(record, read_grid(path, options, partial(_score, record)), folder, options.decimal).rows(check)
+    if not isinstance(value, list | tuple):
+        raise ValueError("this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])")
+    rows: list[Row] = inline(value)
+    raise_any(check(rows))
+    return rows
 
 
 def unique(key: str) -> Check[Any]:
@@ -93,11 +105,27 @@ def _score(record: type[Record], cells: Cells) -> tuple[int, int]:
     return len(keys.intersection(_required(record))), len(keys)
 
 
+def _lookalikes(record: type[Record], found: Collection[str], ignored: Sequence[str]) -> dict[str, str]:
+    """The ignored headings that may mean a key which has no column, by key."""
+    inside = section_headings(record)
+    given = {*found, *(f"{key}.name" for key in found), *(key.partition(".")[0] for key in (*found, *inside.values()))}
+    keys = {squeeze(key): key for key in record.model_fields} | inside
+    absent = {heading: key for heading, key in keys.items() if key not in given}
+    alike = {}
+    for heading in ignored:
+        text = squeeze(heading)
+        # A term has a default, so "Balloon amount" or "Coverage" must not be passed over in silence.
+        partly = [each for each in absent if min(len(each), len(text)) >= 5 and (each in text or each.startswith(text))]
+        for match in get_close_matches(text, absent, 1, 0.75) or partly[:1] * bool(inside):
+            alike[absent[match]] = heading
+    return alike
+
+
 class _Reader(Generic[Row]):
     """Finds a grid's header and reads the rows under it, reporting all their faults together."""
 
-    def __init__(self, record: type[Row], grid: Grid, decimal: str | None = None) -> None:
-        self.record, self.grid, self.decimal = record, grid, decimal
+    def __init__(self, record: type[Row], grid: Grid, folder: Path | str | None, decimal: str | None = None) -> None:
+        self.record, self.grid, self.folder, self.decimal = record, grid, folder, decimal
         scores = [_score(record, cells) for cells in grid.rows[:TOP_ROWS]]
         if not any(known for _, known in scores):
             cure = f"Give one with the columns {', '.join(record.model_fields)}"
@@ -108,14 +136,16 @@ class _Reader(Generic[Row]):
 
     def rows(self, check: Check[Row]) -> list[Row]:
         cells, problems = self._cells()
-        context = {"decimal": self.decimal or self._decimal_mark(cells)}
+        context = {"decimal": self.decimal or self._decimal_mark(cells), "folder": self.folder}
         rows = []
         for number, values in cells.items():
             try:
-                rows.append(self.record.model_validate(values, context=context))
+                rows.append(self.record.model_validate(nested(self.record, values), context=context))
             except ValidationError as error:
                 for fault in explain(error, self.record):
                     problems.append(fault if isinstance(fault, str) else self._say(number, *fault))
+            except ValueError as error:
+                problems.append(self._say(number, (), str(error)))
         if not problems:
             numbers = list(cells)
             for keys, message in check(rows):
@@ -127,7 +157,7 @@ class _Reader(Generic[Row]):
     def _say(self, row: int | None, keys: Sequence[str | int], message: str) -> str:
         place = self.grid.source + ("" if row is None else f", row {row}")
         if keys:
-            key = str(keys[0])
+            key = str(keys[0]) if keys[0] in self.columns else ".".join(map(str, keys))
             place += f", column {self.headings[self.columns[key]] if key in self.columns else key}"
         return f"{place}: {message}"
 
@@ -147,12 +177,7 @@ class _Reader(Generic[Row]):
             elif self._under(index):
                 problems.append(f"column {heading}: {unsupported(self.record, key)}")
 
-        absent = {squeeze(key): key for key in self.record.model_fields if key not in columns}
-        lookalikes = {
-            absent[match]: heading
-            for heading in (self.headings[index] for index in ignored)
-            for match in get_close_matches(squeeze(heading), absent, 1, 0.75)
-        }
+        lookalikes = _lookalikes(self.record, columns, [self.headings[index] for index in ignored])
         for key in _required(self.record):
             if key not in columns:
                 cure = f"Rename {lookalikes[key]!r} if that is it" if key in lookalikes else "Add it"
@@ -192,8 +217,7 @@ class _Reader(Generic[Row]):
 
     def _decimal_mark(self, cells: Mapping[int, Mapping[str, Any]]) -> str | None:
         """The mark that the numbers give away. They must agree on it, and on their currency."""
-        fields = self.record.model_fields
-        numeric = {key for key in self.columns if key not in fields or str not in leaf_types(fields[key].annotation)}
+        numeric = {key for key in self.columns if not holds_text(self.record, key)}
         marks: dict[str, str] = {}
         currencies: dict[str, str] = {}
         for number, values in cells.items():

@@ -22,7 +22,8 @@ from npi_dist.kernels.ruler import Ruler, locate
 Indices = NDArray[np.int32]
 
 _SLICES = 512
-_CHUNK = 2 * GRAIN  # scenarios at a time
+_LOWER_EDGE = np.append(-1e3, np.linspace(-8, 6, _SLICES - 1))
+CHUNK = 2 * GRAIN  # scenarios at a time
 
 
 class Candidates(NamedTuple):
@@ -47,14 +48,18 @@ class Paths(NamedTuple):
     interval: Indices  # of the name's latent variable, among the thresholds
 
 
-def plan_candidates(highest_threshold: Floats, correlation: float) -> Candidates:
-    """`highest_threshold[j]` is the latent value above which name j never defaults."""
-    name_bits = (len(highest_threshold) - 1).bit_length()
-    lower_edge = np.append(-1e3, np.linspace(-8, 6, _SLICES - 1))
-    slice_start = np.append(ndtr(lower_edge), 1.0)
-    room = highest_threshold - math.sqrt(correlation) * lower_edge[:, None]
+def default_bounds(highest_threshold: Floats, correlation: float) -> Floats:
+    """(slice, name). `highest_threshold[j]` is the latent value above which name j never defaults."""
+    room = highest_threshold - math.sqrt(correlation) * _LOWER_EDGE[:, None]
+    return np.asarray(ndtr(room / math.sqrt(1 - correlation)) if correlation < 1 else room > 0, np.float64)
+
+
+def plan_candidates(bounds: Floats, correlation: float) -> Candidates:
+    """From `default_bounds`."""
+    name_bits = (bounds.shape[1] - 1).bit_length()
+    slice_start = np.append(ndtr(_LOWER_EDGE), 1.0)
     bound = np.zeros((_SLICES, 2**name_bits))
-    bound[:, : len(highest_threshold)] = ndtr(room / math.sqrt(1 - correlation)) if correlation < 1 else room > 0
+    bound[:, : bounds.shape[1]] = bounds
 
     none_earlier, none_later = np.ones_like(bound), np.ones_like(bound)
     none_earlier[:, 1:] = np.cumprod(1 - bound[:, :-1], axis=1)
@@ -81,8 +86,14 @@ def sample_defaults(
     start = np.zeros(count + alone.size + 1, np.int32)
     name, interval = (np.empty(count * names + alone.size, np.int32) for _ in range(2))
     joint = _sample(new_stream(rng), count, candidates, thresholds, last_interval, alone, start, name, interval)
+    return with_lone_defaults(joint, alone, start, name, interval)
 
-    # Most paths have one default. Those that are alike become one path, with their number as its weight.
+
+def with_lone_defaults(joint: int, alone: Floats, start: Indices, name: Indices, interval: Indices) -> Paths:
+    """The `joint` paths in the arrays, which have room to spare, and then those counted in `alone`, (name, interval).
+
+    Most paths have one default. Those that are alike become one path, with their number as its weight.
+    """
     lone_name, lone_interval = np.nonzero(alone)
     paths, begin = joint + len(lone_name), int(start[joint])
     end = begin + len(lone_name)
@@ -93,22 +104,22 @@ def sample_defaults(
 
 
 @routine
-def _list_candidates(
+def list_candidates(
     stream: Words, words: Words, count: int, candidates: Candidates, factor: Floats, cell: Indices, end: Indices
 ) -> int:
     """Draw each scenario's factor, as a probability, and its candidates, as cells of the tables. Returns how many."""
     bound, none_later, slice_start = candidates.bound, candidates.none_later, candidates.slice_start
     last_name = (1 << candidates.name_bits) - 1
     listed = 0
-    fill(stream, words, 3 * _CHUNK)
+    fill(stream, words, 3 * CHUNK)
     for scenario in range(count):
         at = draw_alias(candidates.first, 0, len(candidates.first), words[scenario])
         slice_ = np.uint64(at >> candidates.name_bits)
         low, high = slice_start[slice_], slice_start[slice_ + np.uint64(1)]
-        factor[scenario] = low + (high - low) * uniform(words[_CHUNK + scenario])
+        factor[scenario] = low + (high - low) * uniform(words[CHUNK + scenario])
         cell[np.uint64(listed)] = at
         listed += 1
-        u = uniform(words[2 * _CHUNK + scenario])
+        u = uniform(words[2 * CHUNK + scenario])
         while u >= none_later[np.uint64(at)]:
             none_so_far = 1.0
             while u < none_so_far and at & last_name != last_name:
@@ -136,16 +147,16 @@ def _sample(
     interval: Indices,
 ) -> int:
     """Count lone defaults in `alone`, list the scenarios with several, and return how many those are."""
-    room = _CHUNK * len(last_interval)
-    words = np.empty(max(room, 3 * _CHUNK), np.uint64)
-    cell, end = np.empty(room, np.int32), np.empty(_CHUNK, np.int32)
-    chances, factor, own = np.empty(room), np.empty(_CHUNK), np.empty(room)
+    room = CHUNK * len(last_interval)
+    words = np.empty(max(room, 3 * CHUNK), np.uint64)
+    cell, end = np.empty(room, np.int32), np.empty(CHUNK, np.int32)
+    chances, factor, own = np.empty(room), np.empty(CHUNK), np.empty(room)
     factor_weight, own_weight = math.sqrt(candidates.correlation), math.sqrt(1 - candidates.correlation)
     last_name = (1 << candidates.name_bits) - 1
     paths = written = 0
-    for done in range(0, count, _CHUNK):
-        size = min(_CHUNK, count - done)
-        listed = _list_candidates(stream, words, size, candidates, chances, cell, end)
+    for done in range(0, count, CHUNK):
+        size = min(CHUNK, count - done)
+        listed = list_candidates(stream, words, size, candidates, chances, cell, end)
         normal_quantiles(chances, factor, size)
         fill(stream, words, listed)
         for i in range(listed):

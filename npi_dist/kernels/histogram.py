@@ -97,6 +97,51 @@ def merge_histograms(
 
 
 @kernel
+def jump_histograms(
+    jumps: tuple[Floats, Integers, Floats],
+    scenarios: int,
+    binning: tuple[Integers, Floats, Floats, Integers],
+    room: int,
+    moments: Floats,
+    pooled: Flags,
+) -> tuple[Integers, Floats, Floats]:
+    """The (sizes, values, weights) and the moments, period by period, of a loss that jumps at most once from 0.
+
+    `jumps` holds their positive sizes in rising order, their periods, and how many scenarios have each.
+    """
+    (size, when, count), (bits, scale, grid, atoms) = jumps, binning
+    sizes, values, weights = np.empty(len(moments), np.int64), np.empty(room), np.empty(room)
+    written = 0
+    for period in range(len(moments)):
+        begin, zeros, mean = written, float(scenarios), 0.0
+        for i in range(len(size)):
+            zeros -= count[i] * (when[i] <= period)
+        if zeros > 0:
+            values[written], weights[written] = 0.0, zeros
+            written += 1
+        for i in range(len(size)):
+            if when[i] <= period:
+                if written == begin or values[written - 1] != size[i]:
+                    values[written], weights[written] = size[i], 0.0
+                    written += 1
+                weights[written - 1] += count[i]
+        for i in range(begin, written):
+            mean += values[i] * (weights[i] / scenarios)
+        second = third = fourth = 0.0
+        for i in range(begin, written):
+            distance = values[i] - mean
+            square = distance * distance * (weights[i] / scenarios)
+            second, third, fourth = second + square, third + square * distance, fourth + square * distance * distance
+        for column, moment in enumerate((float(scenarios), mean, second, third, fourth)):
+            moments[period, column] = moment
+        if written - begin > atoms[period]:
+            written = _coarsen(values, weights, begin, written, bits[period], scale[period], grid[period])
+            pooled[period] = True
+        sizes[period] = written - begin
+    return sizes, values[:written], weights[:written]
+
+
+@kernel
 def order_statistics(sizes: Integers, values: Floats, weights: Floats, above: Floats) -> tuple[Floats, Floats]:
     """For each series and each weight in `above`: the least value with no more than that weight beyond it, and the
     weighted sum of the excesses over that value."""

@@ -47,6 +47,24 @@ _DESCRIPTIONS = {
     "expected_loss_total_se": ("standard error of the expected loss with insurance", FRACTION),
     "expected_loss_amount": ("expected loss with insurance, each period weighted by its debt", MONEY),
     "expected_loss_uninsured": ("expected loss without insurance", FRACTION),
+    "expected_loss_total_exact": ("expected loss with insurance, by quadrature", FRACTION),
+    "pd_strength_basis": ("how the insurer's PD strength in the base case was reached", NUMBER),
+    "notch": ("rating that is tested", NUMBER),
+    "risk_horizon": ("time at which the EL table is read", "year"),
+    "expected_loss_limit": ("highest expected loss that passes the notch", FRACTION),
+    "rating_headroom": ("the notch's limit less the insured expected loss under its category's stress", FRACTION),
+    "rating_indication": ("highest notch passed with insurance; a model's output and no credit rating", NUMBER),
+    "rating_indication_uncertain": ("whether two standard errors could change the indication", NUMBER),
+    "rating_indication_uninsured": ("highest notch passed without insurance", NUMBER),
+    "tested_correlation": ("correlation of unrelated insurers, in place of the job's", FRACTION),
+    "event": ("what befalls one insurer: three notches down, or default from the start", NUMBER),
+    "expected_loss_by_correlation": ("exact expected loss with insurance at each tested correlation", FRACTION),
+    "rating_indication_by_correlation": ("indication at each tested correlation", NUMBER),
+    "expected_loss_by_insurer": ("exact expected loss with insurance after the event befalls one insurer", FRACTION),
+    "rating_indication_by_insurer": ("indication after the event befalls one insurer", NUMBER),
+    "loss_mean_exact": ("mean of the cumulative loss, by quadrature", MONEY),
+    "insurer_expected_loss": ("part of the book's mean final loss that the insurer leaves unpaid", MONEY),
+    "insurer_shortfall_contribution": ("part of the book's final shortfall that the insurer leaves unpaid", MONEY),
 }
 RESULT_NAMES = (*_DESCRIPTIONS, *(f"{measure}_{name}" for measure in ("default_rate", "loss") for name in _STATISTICS))
 
@@ -68,10 +86,15 @@ def distribution(
     measure: Measure, tally: Tally, levels: Sequence[float], *, intervals: bool
 ) -> Mapping[str, xr.Variable]:
     """A measure's moments, quantiles and shortfalls, named `<measure>_<statistic>`."""
+    found = moment_statistics(tally) | tail_statistics(tally, measure.binnings, levels)
+    kept = {name: values for name, values in found.items() if intervals or not name.startswith("quantile_")}
+    return labelled_statistics(measure, kept, max(binning.precision for binning in measure.binnings))
+
+
+def labelled_statistics(measure: Measure, statistics: Mapping[str, Any], precision: float) -> Mapping[str, xr.Variable]:
+    """Each is (series,) or (series, level), and `precision` is that of the latter."""
     variables = {}
-    for statistic, values in (moment_statistics(tally) | tail_statistics(tally, measure.binnings, levels)).items():
-        if statistic.startswith("quantile_") and not intervals:
-            continue
+    for statistic, values in statistics.items():
         by_level = values.ndim == 2
         labelled = measure.label(values, "level") if by_level else measure.label(values)
         labelled.attrs = {
@@ -79,7 +102,7 @@ def distribution(
             "units": NUMBER if statistic in ("skewness", "kurtosis") else measure.units,
         }
         if by_level:
-            labelled.attrs["relative_precision"] = max(binning.precision for binning in measure.binnings)
+            labelled.attrs["relative_precision"] = precision
         variables[f"{measure.name}_{statistic}"] = labelled
     return variables
 

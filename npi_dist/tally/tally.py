@@ -1,7 +1,7 @@
 """The moments and histograms of many series over the same scenarios, and how two such tallies merge."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -69,6 +69,10 @@ class Tally:
             np.concatenate([part.pooled for part in parts]),
         )
 
+    def without_histograms(self) -> "Tally":
+        empty = np.empty(0)
+        return Tally(self.scenarios, self.moments, np.zeros_like(self.sizes), empty, empty, np.zeros_like(self.pooled))
+
     def select(self, series: slice) -> "Tally":
         begin = int(self.sizes[: series.start].sum())
         entries = slice(begin, begin + int(self.sizes[series].sum()))
@@ -86,7 +90,7 @@ class Merger:
     """Merges tallies of the same series over different scenarios."""
 
     def __init__(self, binnings: Sequence[Binning]) -> None:
-        self._binning = (
+        self.binning = (
             np.array([binning.bits for binning in binnings], np.int64),
             np.array([binning.scale for binning in binnings], np.float64),
             np.array([binning.grid for binning in binnings], np.float64),
@@ -97,10 +101,15 @@ class Merger:
         """Merge from left to right. The last bits of the result depend on that order."""
         return reduce(self._merge_pair, tallies)
 
+    def pool(self, tally: Tally) -> Tally:
+        """Pool each histogram that has more values than its binning keeps."""
+        nothing = tally.without_histograms()
+        return replace(self._merge_pair(tally, nothing), scenarios=tally.scenarios, moments=tally.moments)
+
     def _merge_pair(self, left: Tally, right: Tally) -> Tally:
         pooled = left.pooled | right.pooled
         sizes, values, weights = merge_histograms(
-            (left.sizes, left.values, left.weights), (right.sizes, right.values, right.weights), self._binning, pooled
+            (left.sizes, left.values, left.weights), (right.sizes, right.values, right.weights), self.binning, pooled
         )
         return Tally(
             left.scenarios + right.scenarios,

@@ -17,9 +17,9 @@ def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     return [
         f"CreditRisk+ over one year: {counted(len(job['segments']), 'segment')}, {counted(contracts, 'contract')}, "
         f"{factors} of variance {job['factor_variance']:g}",
-        _moments(total),
-        _tail(total),
-        _pools(last),
+        total_moments(total),
+        total_tail(total),
+        loss_by_pool(last, "segment"),
         "Amounts are in the exposure's currency, and a negative loss is a gain. The quantile at 99% is the loss that "
         "1% of scenarios exceed, and the shortfall is the mean loss in that worst 1%. The interval shows the sampling "
         "error, which more scenarios narrow.",
@@ -30,7 +30,7 @@ def _beside_exposure(amount: float, exposure: float) -> list[str]:
     return [money(amount), percent(amount / exposure if exposure else math.nan)]
 
 
-def _moments(total: xr.Dataset) -> Table:
+def total_moments(total: xr.Dataset) -> Table:
     amounts = {"Mean (expected loss)": "mean", "  standard error": "mean_se", "Standard deviation": "std"}
     rows = [
         [label, *_beside_exposure(total[f"loss_{name}"].item(), total["exposure"].item())]
@@ -43,7 +43,7 @@ def _moments(total: xr.Dataset) -> Table:
     )
 
 
-def _tail(total: xr.Dataset) -> Table:
+def total_tail(total: xr.Dataset) -> Table:
     exposure = total["exposure"].item()
     names = ("level", "loss_quantile", "loss_quantile_low", "loss_quantile_high", "loss_shortfall")
     rows = [
@@ -59,7 +59,7 @@ def _tail(total: xr.Dataset) -> Table:
     return Table("Tail of the total loss", header, rows)
 
 
-def _pools(last: xr.Dataset) -> Table:
+def loss_by_pool(last: xr.Dataset, kind: str) -> Table:
     level = last["level"].values.max()
     pools = last.sel(level=level).roll(pool=-1, roll_coords=True)  # the total goes last
     columns = (pools[name].values for name in ("pool", "exposure", "loss_mean", "loss_quantile", "loss_shortfall"))
@@ -67,5 +67,5 @@ def _pools(last: xr.Dataset) -> Table:
         [pool, money(exposure), *(cell for amount in amounts for cell in _beside_exposure(amount, exposure))]
         for pool, exposure, *amounts in zip(*columns, strict=True)
     ]
-    header = ["Segment", "Exposure", "Mean", "% exp.", "Quantile", "% exp.", "Shortfall", "% exp."]
-    return Table(f"Loss by segment, with the quantile and shortfall at {exact_percent(level)}", header, rows)
+    header = [kind.capitalize(), "Exposure", "Mean", "% exp.", "Quantile", "% exp.", "Shortfall", "% exp."]
+    return Table(f"Loss by {kind}, with the quantile and shortfall at {exact_percent(level)}", header, rows)

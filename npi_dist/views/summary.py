@@ -18,7 +18,10 @@ _SUMMARIES = {"npi": npi_summary, "creditrisk+": segment_summary}
 
 def summarise(results: xr.Dataset) -> Summary:
     attributes = results.attrs
-    heading, *rest = _SUMMARIES[attributes["model"]](results, json.loads(attributes["job"]))
+    job = json.loads(attributes["job"])
+    heading, *rest = _SUMMARIES[attributes["model"]](results, job)
+    if job["engine"] == "exact":
+        return [f"{heading}\nExact engine: nothing was sampled", *rest]
     return [f"{heading}\n{counted(attributes['scenarios'], 'scenario')}, seed {attributes['seed']}", *rest]
 
 

@@ -5,6 +5,7 @@ from support import files_in, invoke
 
 NPI, LEASE = "consortium/job.toml", "lease/job.toml"
 SCHEDULE, SEGMENTS = "consortium/schedule.csv", "lease/segments.csv"
+TERMS = "deal-terms/job.toml"
 TOP = 'model = "npi"'
 
 
@@ -52,6 +53,24 @@ def refused(here, monkeypatch):
         (NPI, "[[deals]]", "[deals]", "deals: this must be a table", "[[double brackets]]"),
         (NPI, "[[deals]]", "[[deals]]\nseed = 1", "seed: unknown key", "belongs at the top"),
         (NPI, "schedule.csv", "schedules.csv", "schedules.csv: no such file", "Did you mean 'schedule.csv'?"),
+        (NPI, 'sp = "A+"', "solvency_ratio = 150", "(North), solvency_ratio: 150 is out of range", '"150%"'),
+        (NPI, "shares = {", "# {", "(narrowbody), shares: missing", "Give the deal's `shares`"),
+        (NPI, "schedule =", "# ", "(narrowbody), schedule: missing", "`loan`, `airline` and `aircraft`"),
+        (NPI, TOP, TOP + '\nbook = { rating = "A+" }', "book, rating", "'BBB'"),
+        (NPI, TOP, TOP + '\nbook = {}\nengine = "exact"', "engine: a book's joint loss", "remove `book`"),
+        (NPI, TOP, TOP + "\nbook = { airline_insurer_correlation = 0.3 }", "book, airline_insurer_corr", "0.2738"),
+        (TERMS, "balloon = 8e6", "balloon = 49e6", "loan, balloon: the balloon, 49,000,000, is above", "at most"),
+        (TERMS, "balloon = 8e6", "balloon = 0.2", "loan, balloon: 0.2 looks like a part", "amount of money"),
+        (TERMS, "rate = 0.055", "rate = 5.5", "loan, rate: 5.5 is out of range", "write 0.055"),
+        (TERMS, "rate = 0.055", "rate = 1", "loan, rate: 1 means 100%", "write 0.01"),
+        (TERMS, "rate = 0.055,", "", "loan, rate: missing", "yearly interest rate"),
+        (TERMS, "years = 12", "years = 12.1", "loan, years: 12.1 years make 48.4 periods", "`periods_per_year`"),
+        (TERMS, "years = 12", "yeers = 12", "loan, yeers: unknown key", "Did you mean 'years'?"),
+        (TERMS, "depreciation = 0.09", "depreciation = 9", "aircraft, depreciation: 9 is out", "write 0.09"),
+        (TERMS, "AA = 0.45", "AA = 0.2", "stress, AA: the stress falls from 0.25 at A", "that is lost"),
+        (TERMS, ', pd_strength = "b+"', "", "airline, pd_strength: the airline has no rating", "Give"),
+        (TERMS, "aircraft = {", "# {", "(narrowbody), aircraft: missing", "without a schedule"),
+        (TERMS, "loan =", 'schedule = "../consortium/schedule.csv"\nloan =', "loan: the deal also has", "not both"),
         (SCHEDULE, "value_AAA", "x", "schedule.csv, row 1: the column value_AAA is missing", "Add it"),
         (SCHEDULE, "0.00693973", "NaN", "schedule.csv, row 3, column pd: 'NaN' is not a number", "Write"),
         (SCHEDULE, "0.00693973", "", "schedule.csv, row 3, column pd: missing", "Give"),
@@ -88,6 +107,47 @@ def test_bad_jobs(here, refused, file, old, new, place, cure):
 def test_bad_pd_tables(here, refused, table, message):
     (here / "consortium/pd.csv").write_text(table)
     refused(["submit", NPI, "--set", "pd_table=pd.csv"], message)
+
+
+@pytest.mark.parametrize(
+    ("key", "table", "message"),
+    [
+        ("el_table", "rating,1,2\nA,0.02,0.01", "row 2, column 2: the expected loss falls with time"),
+        ("el_table", "rating,1\nBBB,0.01\nA,0.02", "row 2, column 1: bbb has a lower expected loss than a"),
+        ("el_table", "rating,1\nCCC,0.2", "el_table: there is no row from AAA to B-"),
+        ("pd_table", "rating,1\na+,0.1\na,0.1\na-,0.1", "no row for b+, which the airline of narrowbody needs"),
+    ],
+)
+def test_bad_tables_for_terms(here, refused, key, table, message):
+    (here / "deal-terms/table.csv").write_text(table)
+    refused(["submit", TERMS, "--set", f"{key}=table.csv"], message)
+
+
+def test_related_insurers_cannot_be_the_less_correlated(refused):
+    settings = ["insurers.East.group=G", "insurers.West.group=G", "correlation=0.6"]
+    refused(["submit", NPI, *(f"--set={each}" for each in settings)], "group_correlation: 0.5 is below", "at least")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        ("shares.csv", "-001,", "-1,", "shares.csv, row 2, column deal: "),
+        ("shares.csv", ",Alder,", ",Aldre,", "column insurer: 'Aldre' is an unknown insurer. Did you mean 'Alder'?"),
+        ("shares.csv", ",50%", ",40%", "the shares sum to 0.9"),
+        ("shares.csv", ",50%", ",50", "column share: 50 is out of range. Give a value from 0 to 1. For 50%, write 0.5"),
+        ("shares.csv", ",50%", ",", "column share: missing"),
+        ("deals.csv", ",0,bullet", ",9e9,bullet", "column balloon: the balloon, 9,000,000,000, is above the loan"),
+        ("deals.csv", ",12,", ",12.1,", "column years: 12.1 years make 48.4 periods"),
+        ("deals.csv", ",bb,", ",bx,", "column airline_pd_strength: 'bx' is not a PD strength"),
+        ("deals.csv", ",amount,", ",principal,", "deals.csv, row 2, column loan.amount: missing"),
+    ],
+)
+def test_bad_books(here, refused, file, old, new, message):
+    assert invoke("init", "book", "book").exit_code == 0
+    path = here / "book" / file
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new, 1))
+    refused(["submit", "book/job.toml"], message)
 
 
 @pytest.mark.parametrize(

@@ -38,14 +38,32 @@ def assert_moments(results, blocks, name, expected, *, slack, shape_cap):
         )
 
 
-def test_consortium(tmp_path, worker_processes):
-    results, blocks, expected = run_case("consortium", tmp_path / "s", worker_processes, block_size=2_500_000)
+@pytest.mark.parametrize("name", ["consortium", "deal-terms"])
+def test_npi_cases_by_the_exact_engine(tmp_path, name):
+    job = load_job(CASES / name / "job.toml").model_copy(update={"engine": "exact"})
+    results = npi_dist.submit(job, tmp_path).sel(deal="narrowbody")
+    for key, expected in json.loads((CASES / name / "expected.json").read_text()).items():
+        case, _, period = key.partition(", period ")
+        found = results.sel(case=case, **({"period": int(period)} if period else {}))
+        for variable, values in expected.items():
+            assert found[variable].values.tolist() == pytest.approx(values, rel=1e-5, abs=0), variable
+    assert not results["expected_loss_total_se"].any()
+    assert not results["default_rate_mean_se"].any()
+    xr.testing.assert_identical(npi_dist.reduce(tmp_path).sel(deal="narrowbody"), results)
+
+
+@pytest.mark.parametrize("name", ["consortium", "deal-terms"])
+def test_npi_cases_by_simulation(tmp_path, worker_processes, name):
+    results, blocks, expected = run_case(name, tmp_path / "s", worker_processes, block_size=2_500_000)
     n, levels = results.attrs["scenarios"], results["level"].values
     for case in ("base", "downgrade"):
         found, exact = results.sel(deal="narrowbody", case=case), expected[case]
         assert found["pd_strength"].values.tolist() == exact["pd_strength"]
         np.testing.assert_allclose(found["expected_loss_uninsured"], exact["expected_loss_uninsured"], rtol=1e-5)
+        assert found["rating_indication"] == exact["rating_indication"]
+        assert found["risk_horizon"] == pytest.approx(exact["risk_horizon"], rel=1e-5)
         loss = np.array(exact["expected_loss_total"])
+        np.testing.assert_allclose(found["expected_loss_total_exact"], loss, rtol=1e-5)
         assert_sampled(found["expected_loss_total"], loss, found["expected_loss_total_se"], cap=1e-3 * loss)
 
         found, exact = found.sel(period=40), expected[f"{case}, period 40"]

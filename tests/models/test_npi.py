@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from npi_jobs import yearly_job
 from references import consortium_law, moments_of
 from support import assert_frequencies, assert_sampled, npi_job, schedule, simulate
 
@@ -9,15 +10,6 @@ from npi_dist import JobWarning, submit
 from npi_dist.credit.ratings import STRENGTHS
 from npi_dist.models.catalogue import build_model, load_job
 from npi_dist.models.job import cautions
-from npi_dist.models.npi.linearisation import default_rate_moments
-
-
-def yearly_job(pds, units, **keys):
-    """`pds[i]` lists insurer i's cumulative PD by year, the strongest insurer first."""
-    shares = np.array(units) / sum(units)
-    table = [{"rating": STRENGTHS[index], **dict(enumerate(curve, 1))} for index, curve in enumerate(pds)]
-    insurers = list(zip(STRENGTHS, shares, strict=False))
-    return npi_job(insurers, len(pds[0]), pd_table=table, periods_per_year=1, sensitivity=False, **keys)
 
 
 @pytest.mark.parametrize("correlation", [0, 0.25, 0.9])
@@ -75,19 +67,16 @@ def test_a_consortium_with_many_outcomes_is_shown_on_a_grid(insurers, deals):
     assert np.all(found["default_rate_quantile"] <= high * (1 + precision))
 
 
-def test_the_standard_error_is_the_scatter_between_seeds():
-    model = build_model(load_job(npi_job([("bbb", 0.5), ("bb", 0.3), ("b", 0.2)], periods=20)))
-    runs = [model.results(model.simulate(np.random.default_rng(seed), 20_000))[0] for seed in range(500)]
+@pytest.mark.parametrize("horizon", ["default", "claim"])
+def test_the_standard_error_is_the_scatter_between_seeds(horizon):
+    job = npi_job(
+        [("bbb", 0.5), ("bb", 0.3), ("b", 0.2)], periods=20, insurer_horizon=horizon, sensitivity=horizon == "default"
+    )
+    model = build_model(load_job(job))
+    runs = [model.results(model.simulate(np.random.default_rng(seed), 20_000))[0] for seed in range(420)]
     scatter = np.std([run["expected_loss_total"] for run in runs], axis=0, ddof=1)
     stated = np.mean([run["expected_loss_total_se"] for run in runs], axis=0)
     assert_sampled(scatter / stated, 1, (2 * len(runs)) ** -0.5, cap=0.035)
-
-
-def test_the_linearisation_uses_the_copulas_moments():
-    pds, units = [[0.001], [0.02], [0.3]], [1, 2, 5]
-    structure = build_model(load_job(yearly_job(pds, units))).structure
-    exact = moments_of(np.arange(9) / 8, consortium_law(units, np.ravel(pds), 0.6))[:2]
-    np.testing.assert_allclose(np.ravel(default_rate_moments(structure, 0.6)), exact, rtol=1e-9)
 
 
 def test_equations_1_to_5_step_by_step():

@@ -3,19 +3,27 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Self
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, model_validator
 
-from npi_dist.inputs.fields import Fraction, Money, Name, PoolName, Record, number, whole_number
+from npi_dist.credit.ratings import AGENCIES, STRENGTHS
+from npi_dist.inputs.fields import Fraction, Money, Name, PoolName, Record, number, squeeze, whole_number
 from npi_dist.inputs.tables import table, unique
-from npi_dist.inputs.validation import Fault
+from npi_dist.inputs.validation import Fault, raise_any
+from npi_dist.models.npi.insurers import rated_notch
+from npi_dist.models.npi.shares import check_shares, share_heading
+from npi_dist.models.npi.terms import Aircraft, Airline, Loan, Years
 
 RATINGS = ("B", "BB", "BBB", "A", "AA", "AAA")
+MOST_PERIODS = 1200
 
-_MOST_PERIODS = 1200
-_SHARE_TOLERANCE = 0.001 + 1e-12
-_LEAST_SHARE = 1e-6
+_TERM_COLUMNS = [
+    *(f"loan.{key}" for key in Loan.model_fields),
+    *(f"airline.{key}" for key in Airline.model_fields),
+    *(f"aircraft.{key}" for key in ("value", "depreciation", "costs")),
+    *(f"aircraft.stress.{rating}" for rating in RATINGS),
+]
 
 Months = Annotated[float, number(0, 1200)]
 
@@ -23,7 +31,7 @@ Months = Annotated[float, number(0, 1200)]
 class Period(Record):
     """A row of a schedule. The values are the aircraft's at its sale, under each rating's stress."""
 
-    period: Annotated[int, whole_number(1, _MOST_PERIODS)]
+    period: Annotated[int, whole_number(1, MOST_PERIODS)]
     debt: Money
     pd: Fraction
     value_B: Money  # noqa: N815
@@ -49,37 +57,88 @@ def _check_schedule(rows: Sequence[Period]) -> Iterator[Fault]:
         yield Fault((), f"the column pd sums to {total:.6g}, past 1. {cure}")
 
 
-def _check_shares(shares: dict[str, float]) -> dict[str, float]:
-    total = math.fsum(shares.values())
-    if abs(total - 1) > _SHARE_TOLERANCE:
-        raise ValueError(f"the shares sum to {total:.6g}. They must sum to 1")
-    for name, share in shares.items():
-        if 0 < share < _LEAST_SHARE:
-            raise ValueError(f"the share of {name!r} is {share:g}. Give 0, or at least {_LEAST_SHARE:g}")
-    return shares
-
-
 class Deal(Record):
-    """An insured loan: its insurers' shares of the cover, and its schedule."""
+    """An insured loan: its insurers' shares of the cover, and either its schedule or its loan, airline and aircraft."""
 
     name: PoolName
-    shares: Annotated[dict[Name, Fraction], AfterValidator(_check_shares)]
+    shares: Annotated[dict[Name, Fraction], AfterValidator(check_shares)] | None = None
     coverage_months: Months = 18
     repossession_months: Months = 6
     remarketing_months: Months = 6
-    schedule: Annotated[
-        list[Period],
-        table(Period, unique("period"), _check_schedule, most=_MOST_PERIODS),
-        AfterValidator(lambda rows: sorted(rows, key=lambda row: row.period)),
-    ]
+    risk_horizon: Years | None = None
+    schedule: (
+        Annotated[
+            list[Period],
+            table(Period, unique("period"), _check_schedule, most=MOST_PERIODS),
+            AfterValidator(lambda rows: sorted(rows, key=lambda row: row.period)),
+        ]
+        | None
+    ) = None
+    loan: Loan | None = None
+    airline: Airline | None = None
+    aircraft: Aircraft | None = None
 
-    unsupported: ClassVar[Mapping[str, str]] = {
-        **dict.fromkeys(("loan", "airline", "aircraft"), "Give the deal's `schedule`"),
-        "risk_horizon": "Remove it",
+    # In a file each term has a column, headed with or without its section: `loan_amount` or `amount`.
+    headers: ClassVar[Mapping[str, str]] = {
+        **{squeeze(key): key for key in _TERM_COLUMNS},
+        **{squeeze(key.partition(".")[2]): key for key in _TERM_COLUMNS if key != "airline.name"},
+        **dict.fromkeys(("deal", "dealname"), "name"),
     }
+
+    @classmethod
+    def key_for(cls, heading: str) -> str | None:
+        insurer = share_heading(heading)
+        return f"shares.{insurer}" if insurer else super().key_for(heading)
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        raise_any(_missing_terms(self))
+        return self
+
+
+def _missing_terms(deal: Deal) -> Iterator[Fault]:
+    if deal.schedule:
+        for key in ("loan", "aircraft"):
+            if getattr(deal, key):
+                yield Fault((key,), "the deal also has a `schedule`. Give the schedule or the terms, not both")
+    elif not (deal.loan or deal.aircraft):
+        yield Fault(("schedule",), "missing. Give a `schedule`, or the deal's `loan`, `airline` and `aircraft`")
+    else:
+        for key in ("loan", "airline", "aircraft"):
+            if getattr(deal, key) is None:
+                yield Fault((key,), "missing. Give a deal without a schedule its `loan`, `airline` and `aircraft`")
+        if deal.airline and rated_notch(deal.airline) is None:
+            cure = f"Give a pd_strength, or one of {', '.join(AGENCIES)}"
+            yield Fault(("airline", "pd_strength"), f"the airline has no rating. {cure}")
 
 
 def cover(deal: Deal) -> dict[str, float]:
     """The shares of the deal's insurers, rescaled to sum to 1."""
-    total = math.fsum(deal.shares.values())
-    return {name: share / total for name, share in deal.shares.items() if share > 0}
+    shares = deal.shares or {}
+    total = math.fsum(shares.values())
+    return {name: share / total for name, share in shares.items() if share > 0}
+
+
+def nominal_shares(deal: Deal) -> dict[str, float]:
+    """For the rule on half the cover, which rescaling never takes an insurer out of."""
+    return {name: max(share, (deal.shares or {})[name]) for name, share in cover(deal).items()}
+
+
+def periods_of(deal: Deal, per_year: int) -> int:
+    return round(deal.loan.years * per_year) if deal.loan else len(deal.schedule or ())
+
+
+def sale_months(deal: Deal) -> float:
+    return deal.repossession_months + deal.remarketing_months
+
+
+def claim_months(deal: Deal) -> float:
+    """Section 3.1: the claim falls due at the sale, or when the coverage ends."""
+    return min(sale_months(deal), deal.coverage_months)
+
+
+def airline_strength(deal: Deal) -> str:
+    """Of a deal given by its terms."""
+    notch = rated_notch(deal.airline) if deal.airline else None
+    assert notch is not None
+    return STRENGTHS[notch]

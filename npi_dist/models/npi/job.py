@@ -1,102 +1,172 @@
 """The job of `model = "npi"`."""
 
-from collections.abc import Iterator, Mapping
-from itertools import pairwise
-from typing import Annotated, ClassVar, Literal, Self
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import StrictBool, model_validator
+from pydantic import StrictBool, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
-from npi_dist.inputs.fields import Fraction, whole_number
-from npi_dist.inputs.tables import table, unique
-from npi_dist.inputs.text import did_you_mean
+from npi_dist.credit.ratings import NOTCHES
+from npi_dist.inputs.fields import Fraction, Record, text, whole_number
+from npi_dist.inputs.tables import read_table, table, unique
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.job import Job
-from npi_dist.models.npi.deals import Deal, cover, sale_values
-from npi_dist.models.npi.insurers import CASES, Insurer, agency_notches, strength_of
-from npi_dist.models.npi.pd_table import PdRow, by_year, check_pd_table
+from npi_dist.models.npi.cautions import deal_cautions, insurer_cautions, name_cautions, table_cautions
+from npi_dist.models.npi.deals import MOST_PERIODS, Deal, airline_strength, claim_months, nominal_shares, periods_of
+from npi_dist.models.npi.insurers import CASES, Insurer, strength_of
+from npi_dist.models.npi.pd_table import PdRow, check_table
+from npi_dist.models.npi.shares import ShareRow, by_deal, check_share_table, share_row, unknown
 
-_BUILT_IN_YEARS = 30
-_SPLIT = 3  # notches; section 4.2.1
+_MOST_DELAYS = 60  # each has its own default thresholds
+
+
+class Book(Record):
+    """Asks for the joint loss of all the deals, with the aircraft valued under `rating`'s stress."""
+
+    rating: Annotated[Literal["B", "BB", "BBB", "A", "AA", "AAA"], text(str.upper)] = "BBB"
+    airline_correlation: Fraction = 0.3
+    airline_insurer_correlation: Fraction = 0.1
+
+
+def _read_deals(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> list[Deal]:
+    """Checks against the keys above are made here, where a fault can still be given its row in a file."""
+    checks = [unique("name")]
+    if "insurers" in info.data:
+        checks.append(partial(_unknown_insurers, {insurer.name for insurer in info.data["insurers"]}))
+    if "periods_per_year" in info.data:
+        checks.append(partial(_broken_periods, info.data["periods_per_year"]))
+    return read_table(Deal, checks, 10_000, value, inline, info)
+
+
+def _read_shares(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> list[ShareRow]:
+    if not ("insurers" in info.data and "deals" in info.data):
+        return []  # their faults come first
+    insurers = {insurer.name for insurer in info.data["insurers"]}
+    check = partial(check_share_table, {deal.name: deal.shares is not None for deal in info.data["deals"]}, insurers)
+    return read_table(share_row(insurers), [check], 1_000_000, value, inline, info)
+
+
+def _year_table(figure: str) -> WrapValidator:
+    return table(PdRow, unique("rating"), partial(check_table, figure), most=100)
 
 
 class NpiJob(Job):
     """Aircraft loans whose non-payment a consortium of insurers covers. The fields are the job file's keys."""
 
     model: Literal["npi"] = "npi"
-    engine: Literal["simulation"] = "simulation"
     periods_per_year: Annotated[int, whole_number(1, 365)] = 4
     correlation: Fraction = 0.25
-    pd_table: Annotated[list[PdRow], table(PdRow, unique("rating"), check_pd_table, most=100)] | None = None
-    insurer_horizon: Literal["default"] = "default"
+    pd_table: Annotated[list[PdRow], _year_table("PD")] | None = None
+    el_table: Annotated[list[PdRow], _year_table("expected loss")] | None = None
+    insurer_horizon: Literal["default", "claim"] = "default"
     group_correlation: Fraction = 0.5
     sensitivity: StrictBool = True
     insurers: Annotated[list[Insurer], table(Insurer, unique("name"), most=1000)]
-    deals: Annotated[list[Deal], table(Deal, unique("name"), most=10_000)]
-
-    unsupported: ClassVar[Mapping[str, str]] = {**Job.unsupported, "el_table": "Remove it", "book": "Remove it"}
+    deals: Annotated[list[Deal], WrapValidator(_read_deals)]
+    shares: Annotated[list[ShareRow], WrapValidator(_read_shares)] | None = None
+    book: Book | None = None
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
-        raise_any(_unknown_insurers(self))
+        listed = by_deal(self.shares or [])
+        self.deals[:] = [deal.model_copy(update={"shares": listed.get(deal.name, deal.shares)}) for deal in self.deals]
+        object.__setattr__(self, "shares", None)  # now in the deals, so a stored job must not repeat it
+        raise_any(_missing_shares(self))
         raise_any(_missing_curves(self))
+        raise_any(_impossible_settings(self))
         return self
 
     def _cautions(self) -> Iterator[str]:
-        for insurer in self.insurers:
-            notches = agency_notches(insurer)
-            if not insurer.pd_strength and max(notches) - min(notches) >= _SPLIT:
-                yield (
-                    f"{insurer.name} has split ratings, {max(notches) - min(notches)} notches apart. Their average is "
-                    "used; to depart from it, give a pd_strength"
-                )
-        table_years = max(by_year(self.pd_table[0])) if self.pd_table else _BUILT_IN_YEARS
-        years = max(len(deal.schedule) for deal in self.deals) / self.periods_per_year
-        if years > table_years:
-            yield f"the PD table ends at year {table_years:g} and the deals at {years:g}, so its last slope continues"
-        for deal in self.deals:
-            months = deal.repossession_months + deal.remarketing_months
-            if months > deal.coverage_months:
-                yield (
-                    f"{deal.name}: the aircraft's sale, after {months:g} months, falls after the coverage of "
-                    f"{deal.coverage_months:g} months. The insurers then owe the whole principal, and the lender is "
-                    "taken to keep its claim on the aircraft for the share of any that defaults"
-                )
-            rising = [row.period for row in deal.schedule if any(a < b for a, b in pairwise(sale_values(row)))]
-            if rising:
-                yield f"{deal.name}: in period {rising[0]} the aircraft is worth more under a higher rating's stress"
+        yield from insurer_cautions(self.insurers)
+        life = max(
+            periods_of(deal, self.periods_per_year) / self.periods_per_year + delay / 12
+            for deal, delay in zip(self.deals, delays(self), strict=True)
+        )
+        yield from table_cautions(self.pd_table, self.el_table, life)
+        yield from deal_cautions(self.deals)
+        if self.book:
+            yield from name_cautions(self.deals)
 
 
 def cases(job: NpiJob) -> list[str]:
     return list(CASES) if job.sensitivity else ["base"]
 
 
+def delays(job: NpiJob) -> list[float]:
+    """For each deal, the months from the airline's default to the date on which its insurers must be alive."""
+    return [claim_months(deal) if job.insurer_horizon == "claim" else 0.0 for deal in job.deals]
+
+
 def strengths(job: NpiJob) -> Iterator[tuple[Deal, str, dict[str, str]]]:
     """Each deal and case, with the PD strengths of its insurers."""
     insurers = {insurer.name: insurer for insurer in job.insurers}
     for deal in job.deals:
-        # Rescaling never takes an insurer out of the rule for half the cover.
-        shares = {name: max(share, deal.shares[name]) for name, share in cover(deal).items()}
+        shares = nominal_shares(deal)
         for case in cases(job):
             yield deal, case, {name: strength_of(insurers[name], share, case) for name, share in shares.items()}
 
 
-def _unknown_insurers(job: NpiJob) -> Iterator[Fault]:
-    known = {insurer.name for insurer in job.insurers}
-    for index, deal in enumerate(job.deals):
-        for name in deal.shares:
+def _unknown_insurers(known: set[str], deals: list[Deal]) -> Iterator[Fault]:
+    for index, deal in enumerate(deals):
+        for name in deal.shares or ():
             if name not in known:
-                cure = did_you_mean(name, known) or " Add it to `insurers`"
-                yield Fault(("deals", index, "shares", name), f"unknown insurer.{cure}")
+                yield Fault((index, "shares", name), unknown("insurer", name, known))
+
+
+def _broken_periods(per_year: int, deals: list[Deal]) -> Iterator[Fault]:
+    for index, deal in enumerate(deals):
+        if deal.loan:
+            periods = deal.loan.years * per_year
+            size = f"{deal.loan.years:g} years make {periods:.6g} periods at {per_year} a year"
+            if abs(periods - round(periods)) > 0.005 or round(periods) == 0:
+                yield Fault((index, "loan", "years"), f"{size}. Give whole periods, or change `periods_per_year`")
+            elif round(periods) > MOST_PERIODS:
+                yield Fault((index, "loan", "years"), f"{size}. Give at most {MOST_PERIODS:,} periods")
+
+
+def _missing_shares(job: NpiJob) -> Iterator[Fault]:
+    for index, deal in enumerate(job.deals):
+        if deal.shares is None:
+            cure = "Give the deal's `shares` (in a file, columns such as share_North), or list it in the job's `shares`"
+            yield Fault(("deals", index, "shares"), f"missing for {deal.name!r}. {cure}")
 
 
 def _missing_curves(job: NpiJob) -> Iterator[Fault]:
+    if job.el_table and not any(row.rating.upper() in NOTCHES for row in job.el_table):
+        yield Fault(("el_table",), "there is no row from AAA to B-. Add the notches to test")
     if job.pd_table is None:
         return
-    covered = {row.rating for row in job.pd_table}
+    needs: dict[str, str] = {}
     for deal, case, by_insurer in strengths(job):
+        cure = "Add it" if case == "base" else "Add it, or set sensitivity = false"
         for name, strength in by_insurer.items():
-            if strength not in covered:
-                covered.add(strength)
-                cure = "Add it" if case == "base" else "Add it, or set sensitivity = false"
-                need = f"{name} needs in the {case} case of {deal.name}"
-                yield Fault(("pd_table",), f"there is no row for {strength}, which {need}. {cure}")
+            needs.setdefault(strength, f"{name} needs in the {case} case of {deal.name}. {cure}")
+        if deal.loan:
+            needs.setdefault(airline_strength(deal), f"the airline of {deal.name} needs. Add it")
+    covered = {row.rating for row in job.pd_table}
+    for strength, need in needs.items():
+        if strength not in covered:
+            yield Fault(("pd_table",), f"there is no row for {strength}, which {need}")
+
+
+def _impossible_settings(job: NpiJob) -> Iterator[Fault]:
+    groups = [insurer.group for insurer in job.insurers if insurer.group]
+    if len(set(groups)) < len(groups) and job.group_correlation < job.correlation:
+        lower = f"{job.group_correlation:g} is below the correlation of unrelated insurers, {job.correlation:g}"
+        yield Fault(("group_correlation",), f"{lower}. Give at least that")
+    if (count := len(set(delays(job)))) > _MOST_DELAYS:
+        many = f"the deals have {count:,} different times to the claim"
+        yield Fault(("insurer_horizon",), f"{many}. Round their months, to leave at most {_MOST_DELAYS}")
+    if job.book is None:
+        return
+    if job.engine == "exact":
+        why = "a book's joint loss has too many outcomes for the exact engine"
+        yield Fault(("engine",), f"{why}. Use 'simulation', or remove `book`")
+    most = math.sqrt(job.correlation * job.book.airline_correlation)
+    if job.book.airline_insurer_correlation > most + 1e-12:
+        yield Fault(
+            ("book", "airline_insurer_correlation"),
+            f"{job.book.airline_insurer_correlation:g} is more than the insurers' and the airlines' own correlations "
+            f"allow. Give at most the root of their product, {math.floor(most * 1e4 + 1e-8) / 1e4:g}",
+        )

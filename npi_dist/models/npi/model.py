@@ -1,24 +1,26 @@
-"""Simulates the insurers' defaults once, and tallies every deal, case and period from them."""
+"""The NPI model: what it measures, and how either engine's default rates become its results."""
+
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from npi_dist.kernels.copula import Paths, plan_candidates, sample_defaults
-from npi_dist.kernels.default_rates import Consortium, tally_default_rates
 from npi_dist.kernels.jit import Floats
-from npi_dist.kernels.ruler import Ruler, new_ruler
 from npi_dist.models.model import Measure, Model
+from npi_dist.models.npi.book import BookLaw
+from npi_dist.models.npi.book_results import book_results
 from npi_dist.models.npi.deals import RATINGS
+from npi_dist.models.npi.exact import exact_default_rates
 from npi_dist.models.npi.job import NpiJob, cases
-from npi_dist.models.npi.linearisation import loss_per_step, thresholds_of
-from npi_dist.models.npi.outcomes import GRID, midpoints, possible_rates
-from npi_dist.models.npi.results import npi_results
+from npi_dist.models.npi.moments import ExactMoments
+from npi_dist.models.npi.outcomes import GRID, outcome_probabilities
+from npi_dist.models.npi.results import DefaultRates, npi_results
+from npi_dist.models.npi.sampler import Sampler
 from npi_dist.models.npi.structure import structure_of
-from npi_dist.models.variables import FRACTION, coordinates
+from npi_dist.models.variables import FRACTION, coordinates, distribution, labelled_statistics, thin_tail_warning
 from npi_dist.tally.binning import MOST_FINE_SERIES, NO_HISTOGRAM, Binning
-from npi_dist.tally.tally import Tally, batches
-
-_ROOM_FOR_DEFAULTS = 2**24  # in a batch, were every insurer to default wherever one might
+from npi_dist.tally.statistics import moment_statistics
+from npi_dist.tally.tally import Tally
 
 
 class NpiModel(Model):
@@ -28,100 +30,75 @@ class NpiModel(Model):
         self.job = job
         self.structure = structure = structure_of(job)
         deals, case_count, _ = structure.curve.shape
-        periods = len(structure.years)
+        periods, names = len(structure.years), [deal.name for deal in job.deals]
+        self._book = BookLaw(job, job.book, structure) if job.book else None
+        self._exact = ExactMoments(structure, job.correlation, job.group_correlation, at_horizon=True)
         self.coords = coordinates(
-            deal=[deal.name for deal in job.deals],
+            deal=names,
             case=cases(job),
             period=np.arange(1, periods + 1),
             years=structure.years,
             rating=RATINGS,
+            **({"pool": ["total", *names]} if job.book else {}),
         )
+
+        def measure(name: str, about: str, binning: Binning, **last: int) -> Measure:
+            sizes = {"deal": deals, "case": case_count, **last}
+            binnings = [binning] * int(np.prod(list(sizes.values())))
+            return Measure(name, about, FRACTION, sizes, binnings, auxiliary=binning is NO_HISTOGRAM)
+
         binning = Binning.choose(fine=deals * periods <= MOST_FINE_SERIES, near_zero=2.0**-12, grid=GRID)
-        sizes = {"deal": deals, "case": case_count}
-        self.measures = [
-            Measure(
-                "default_rate",
-                "cumulative default rate",
-                FRACTION,
-                sizes | {"period": periods},
-                [binning] * (deals * case_count * periods),
-            ),
-            Measure(
-                "expected_loss_influence",
-                "first-order effect of a scenario on the expected loss",
-                FRACTION,
-                sizes | {"rating": len(RATINGS)},
-                [NO_HISTOGRAM] * (deals * case_count * len(RATINGS)),
-                auxiliary=True,
-            ),
+        measures = [
+            measure("default_rate", "cumulative default rate", binning, period=periods),
+            measure("influence", "first-order effect on the expected loss", NO_HISTOGRAM, rating=len(RATINGS)),
         ]
+        if structure.delay.any():
+            measures.append(measure("claim_rate", "default rate when the claim is due", NO_HISTOGRAM, period=periods))
+        measures += self._book.measures if self._book else []
+        self.measures = sorted(measures, key=lambda each: each.auxiliary)
 
-        # One search among all the thresholds dates an insurer's default under every PD strength.
-        thresholds = np.maximum.accumulate(thresholds_of(structure.cumulative_pd), axis=1)
-        edges = np.unique(thresholds)
-        rank = np.searchsorted(edges, thresholds)
-        self._thresholds = new_ruler(edges, -7, 3)
-        self._default_period = np.array([np.searchsorted(row, np.arange(len(edges) + 1)) for row in rank], np.int32)
-        self._default_period[0] = periods
-        self._last_interval = rank[structure.curve, -1].max(axis=(0, 1))
-        self._candidates = plan_candidates(edges[self._last_interval], job.correlation)
-
-        self._rates = [possible_rates(shares, binning.atoms) for shares in structure.share]
-        response = loss_per_step(structure, job.correlation)
-        self._consortia = []
-        for deal, (shares, rates) in enumerate(zip(structure.share, self._rates, strict=True)):
-            bins, outcomes = _rate_bins(shares, rates, binning), np.empty(0) if rates is None else rates
-            self._consortia += [
-                Consortium(shares, structure.curve[deal, case], bins, outcomes, response[deal, case])
-                for case in range(case_count)
-            ]
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self.job, self.structure, self.measures[0].binnings[0], self._exact.of_all(), self._book)
 
     def seconds_per_scenario(self) -> float:
-        candidates, consortia = self._candidates, len(self._consortia)
-        after_the_first = max(0.0, candidates.per_scenario - candidates.chance)
-        return 1e-9 * (0.1 + 60 * candidates.per_scenario + after_the_first * (40 + 50 * consortia))
+        return self._sampler.seconds_per_scenario()
 
     def most_entries(self, scenarios: int) -> int:
-        return len(self.structure.years) * sum(min(scenarios, len(each.bins.edges)) for each in self._consortia)
+        return self._sampler.most_entries(scenarios) + (self._book.most_entries(scenarios) if self._book else 0)
 
     def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
-        most = int(_ROOM_FOR_DEFAULTS / len(self._last_interval) / max(2 * self._candidates.chance, 1e-9))
-        return self.merge(
-            self._tally(sample_defaults(rng, size, self._candidates, self._thresholds, self._last_interval), size)
-            for size in batches(scenarios, most)
-        )
+        return self.merge(self._sampler.tallies(rng, scenarios))
+
+    def replay(self, rng: np.random.Generator, scenarios: int) -> dict[str, Floats]:
+        """The scenarios that `simulate` tallies from an equal generator: (scenario, *shape) by labelled measure."""
+        found = {each.name: np.zeros((scenarios, *each.shape)) for each in self.measures if not each.auxiliary}
+        rates = found["default_rate"].reshape(scenarios, -1, len(self.structure.years))
+        self._sampler.replay(rng, rates, found.get("loss"))
+        return found
 
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
-        default_rate, influence = self.split(tally)
-        return npi_results(
-            self.job, self.structure, self.coords, self.measures[0], self._rates, default_rate, influence
+        parts = {measure.name: part for measure, part in zip(self.measures, self.split(tally), strict=True)}
+        measure, levels = self.measures[0], self.job.levels
+        at_horizon = moment_statistics(parts.get("claim_rate", parts["default_rate"]))
+        rates = DefaultRates(
+            distribution(measure, parts["default_rate"], levels, intervals=False),
+            *outcome_probabilities(self._sampler.rates, parts["default_rate"]),
+            (at_horizon["mean"].reshape(measure.shape), at_horizon["std"].reshape(measure.shape)),
+            moment_statistics(parts["influence"])["mean_se"].reshape(*measure.shape[:2], -1),
         )
+        results, warnings = npi_results(self.job, self.structure, self.coords, rates, self._exact)
+        if self._book:
+            variables, cautions = book_results(self._book, parts["loss"], parts["insurer_loss"], levels)
+            results, warnings = results.assign(variables), warnings + cautions
+        return results, thin_tail_warning(tally.scenarios, levels) + warnings
 
-    def _tally(self, paths: Paths, scenarios: int) -> Tally:
-        periods = len(self.structure.years)
-        sums = np.zeros((len(self._consortia), periods + len(RATINGS), 4))
-        sizes = np.empty((len(self._consortia), periods), np.int64)
-        values, weights = [], []
-        for index, consortium in enumerate(self._consortia):
-            found = tally_default_rates(paths, scenarios, self._default_period, consortium, sums[index], sizes[index])
-            # Copies, because these are views of arrays with room for every bin.
-            values.append(found[0].copy())
-            weights.append(found[1].copy())
-        pooled = np.repeat([len(consortium.outcomes) == 0 for consortium in self._consortia], periods)
-        influences = len(sizes) * len(RATINGS)
-        return Tally.of_power_sums(
-            scenarios,
-            np.concatenate([sums[:, :periods].reshape(-1, 4), sums[:, periods:].reshape(-1, 4)]),
-            np.append(sizes, np.zeros(influences, np.int64)),
-            np.concatenate(values),
-            np.concatenate(weights),
-            np.append(pooled, np.zeros(influences, bool)),
+    def solve(self) -> tuple[xr.Dataset, list[str]]:
+        statistics, outcomes, probabilities, cautions = exact_default_rates(self.job, self.structure)
+        measure = self.measures[0]
+        no_error = np.zeros((*measure.shape[:2], len(RATINGS)))
+        rates = DefaultRates(
+            labelled_statistics(measure, statistics, 0.0), outcomes, probabilities, self._exact.of_all(), no_error
         )
-
-
-def _rate_bins(shares: Floats, rates: Floats | None, binning: Binning) -> Ruler:
-    """A bin for each possible rate if these are few, and otherwise the histogram's own bins."""
-    if rates is not None:
-        return new_ruler(midpoints(rates), 0, 1)
-    least, edges = shares[shares > 0].min(), binning.edges(1.0)
-    return new_ruler(np.append(least / 2, edges[edges > least]), 0, 1)
+        results, warnings = npi_results(self.job, self.structure, self.coords, rates, self._exact)
+        return results, cautions + warnings

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from npi_dist.kernels.histogram import HALF_UP
-from npi_dist.kernels.jit import Floats
+from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.tally.tally import Tally
 
 GRID = 0.005  # on which a consortium with too many outcomes is shown
 MOST_SHOWN = 256
-_SAME = 1e-11  # sums of shares this close differ by rounding alone
+SAME = 1e-11  # sums of shares this close differ by rounding alone
 
 
 def possible_rates(shares: Floats, most: int) -> Floats | None:
@@ -18,26 +18,37 @@ def possible_rates(shares: Floats, most: int) -> Floats | None:
     sums = np.zeros(1)
     for share in np.sort(shares[shares > 0]):
         sums = np.sort(np.concatenate([sums, sums + share]))
-        sums = sums[np.diff(sums, prepend=-1) > _SAME]
+        sums = sums[np.diff(sums, prepend=-1) > SAME]
         if len(sums) > most:
             return None
     return np.append(np.round(sums[:-1], 15), 1.0)
 
 
-def outcome_probabilities(rates: Sequence[Floats | None], tally: Tally) -> tuple[Floats, Floats]:
-    """The outcomes, (deal, outcome), and their probabilities, (series, outcome). The series go deal by deal."""
+def shown_outcomes(rates: Sequence[Floats | None]) -> Floats:
+    """(deal, outcome): each deal's possible rates, or the grid if they are too many, padded with NaN."""
     grid = np.arange(round(1 / GRID) + 1) / round(1 / GRID)
     shown = [each if each is not None and len(each) <= MOST_SHOWN else grid for each in rates]
-    width, per_deal = max(map(len, shown)), len(tally.sizes) // len(shown)
-    outcomes, probabilities = np.full((len(shown), width), np.nan), np.empty((len(shown), per_deal * width))
+    outcomes = np.full((len(shown), max(map(len, shown))), np.nan)
     for deal, points in enumerate(shown):
         outcomes[deal, : len(points)] = points
+    return outcomes
+
+
+def nearest_outcome(rates: Floats | None, values: Floats) -> Integers:
+    """Where each value is shown, in a deal with these possible rates."""
+    if rates is None or len(rates) > MOST_SHOWN:
+        return np.floor(values / GRID + HALF_UP).astype(np.int64)
+    return np.searchsorted(midpoints(rates), values)
+
+
+def outcome_probabilities(rates: Sequence[Floats | None], tally: Tally) -> tuple[Floats, Floats]:
+    """The outcomes, (deal, outcome), and their probabilities, (series, outcome). The series go deal by deal."""
+    outcomes = shown_outcomes(rates)
+    width, per_deal = outcomes.shape[1], len(tally.sizes) // len(rates)
+    probabilities = np.empty((len(rates), per_deal * width))
+    for deal, possible in enumerate(rates):
         part = tally.select(slice(deal * per_deal, (deal + 1) * per_deal))
-        if points is grid:
-            outcome = np.floor(part.values / GRID + HALF_UP).astype(np.int64)
-        else:
-            outcome = np.searchsorted(midpoints(points), part.values)
-        cell = np.repeat(np.arange(per_deal) * width, part.sizes) + outcome
+        cell = np.repeat(np.arange(per_deal) * width, part.sizes) + nearest_outcome(possible, part.values)
         probabilities[deal] = np.bincount(cell, part.weights, per_deal * width) / tally.scenarios
     return outcomes, probabilities.reshape(-1, width)
 

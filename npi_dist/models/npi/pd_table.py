@@ -1,12 +1,14 @@
-"""A user's own table of cumulative PDs."""
+"""A user's own table of cumulative PDs, or of expected losses, by rating and year."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import ConfigDict, model_validator
 
+from npi_dist.credit.curves import Floats
 from npi_dist.credit.ratings import STRENGTHS, read_strength
 from npi_dist.inputs.fields import Fraction, Record, text
 from npi_dist.inputs.validation import Fault
@@ -46,24 +48,29 @@ def by_year(row: PdRow) -> dict[float, float]:
     return dict(sorted((float(year), pd) for year, pd in row.__pydantic_extra__.items() if float(year) > 0))
 
 
-def check_pd_table(rows: Sequence[PdRow]) -> Iterator[Fault]:
+def as_arrays(rows: Sequence[PdRow]) -> tuple[Floats, dict[str, Floats]]:
+    """The years, and each rating's figures."""
+    return np.array(list(by_year(rows[0]))), {row.rating: np.array(list(by_year(row).values())) for row in rows}
+
+
+def check_table(figure: str, rows: Sequence[PdRow]) -> Iterator[Fault]:
     curves = [by_year(row) for row in rows]
     years = sorted(set().union(*curves))
     if not years:
         yield Fault((), "the table has no years. After `rating`, give columns headed 1, 2, 3 ...")
     for index, curve in enumerate(curves):
         if rows[index].__pydantic_extra__.get("0"):
-            yield Fault((index, "0"), "the PD at year 0 must be 0. Head the first year's column 1")
+            yield Fault((index, "0"), f"the {figure} at year 0 must be 0. Head the first year's column 1")
         for year in years:
             if year not in curve:
-                yield Fault((index, f"{year:g}"), "missing. Give a PD for every rating and year")
+                yield Fault((index, f"{year:g}"), f"missing. Give the {figure} for every rating and year")
         for (earlier, before), (year, pd) in pairwise(curve.items()):
             if pd < before:
-                message = f"the PD falls with time, from {before:g} at year {earlier:g} to {pd:g}. Give cumulative PDs"
-                yield Fault((index, f"{year:g}"), message)
+                falls = f"the {figure} falls with time, from {before:g} at year {earlier:g} to {pd:g}"
+                yield Fault((index, f"{year:g}"), f"{falls}. Give the cumulative {figure}")
     order = sorted(range(len(rows)), key=lambda index: STRENGTHS.index(rows[index].rating))
     for stronger, weaker in pairwise(order):
         better = [year for year, pd in curves[weaker].items() if pd < curves[stronger].get(year, 0)]
         if better:
-            message = f"{rows[weaker].rating} has a lower PD than {rows[stronger].rating}. Check the rows' ratings"
-            yield Fault((weaker, f"{better[0]:g}"), message)
+            message = f"{rows[weaker].rating} has a lower {figure} than {rows[stronger].rating}"
+            yield Fault((weaker, f"{better[0]:g}"), f"{message}. Check the rows' ratings")

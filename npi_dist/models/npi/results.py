@@ -1,70 +1,102 @@
-"""From the tally of default rates to the rating-conditional expected-loss grid."""
+"""From the default rates to the rating-conditional expected-loss grid, and from that to the indication."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from npi_dist.kernels.jit import Floats
-from npi_dist.models.model import Measure
+from npi_dist.credit.curves import Floats
+from npi_dist.credit.ratings import NOTCHES
+from npi_dist.models.npi.cautions import last_year, some_of
+from npi_dist.models.npi.deals import nominal_shares
+from npi_dist.models.npi.insurers import basis_of
 from npi_dist.models.npi.job import NpiJob
-from npi_dist.models.npi.outcomes import outcome_probabilities
-from npi_dist.models.npi.structure import Structure, stressed_default_rate
-from npi_dist.models.variables import coordinates, distribution, thin_tail_warning, variable
-from npi_dist.tally.statistics import moment_statistics
-from npi_dist.tally.tally import Tally
+from npi_dist.models.npi.moments import ExactMoments, Moments
+from npi_dist.models.npi.rating_test import RatingTest
+from npi_dist.models.npi.sensitivities import sensitivities
+from npi_dist.models.npi.structure import Structure, insured_loss, stressed_default_rate
+from npi_dist.models.variables import coordinates, variable
 
 _ROUGH = 0.1  # a standard error beyond this part of the expected loss
+_ASTRAY = 6  # standard errors from the exact answer
+
+
+class DefaultRates(NamedTuple):
+    """What either engine finds."""
+
+    statistics: Mapping[str, xr.Variable]
+    outcomes: Floats  # (deal, outcome)
+    probabilities: Floats  # of these, for each deal, case and period
+    at_horizon: Moments  # each (deal, case, period)
+    loss_error: Floats  # (deal, case, rating)
 
 
 def npi_results(
-    job: NpiJob,
-    structure: Structure,
-    coords: Mapping[str, Any],
-    measure: Measure,
-    rates: Sequence[Floats | None],
-    default_rate: Tally,
-    influence: Tally,
+    job: NpiJob, structure: Structure, coords: Mapping[str, Any], rates: DefaultRates, exact: ExactMoments
 ) -> tuple[xr.Dataset, list[str]]:
-    statistics = distribution(measure, default_rate, job.levels, intervals=False)
-    outcomes, probabilities = outcome_probabilities(rates, default_rate)
-    lgd_npi = stressed_default_rate(statistics["default_rate_mean"].values, statistics["default_rate_std"].values)
+    lgd_npi = stressed_default_rate(*rates.at_horizon)
     by_period = structure.uninsured_loss[:, None] * lgd_npi
-    total = by_period.sum(axis=-1)
+    total, uninsured = by_period.sum(axis=-1), structure.uninsured_loss.sum(axis=-1)
+    exact_total = insured_loss(structure.uninsured_loss[:, None], *exact.of_all())
+    test = RatingTest(job, structure.risk_horizon)
+    bases = [
+        [basis_of(each, shares[each.name]) if each.name in shares else "" for each in job.insurers]
+        for shares in map(nominal_shares, job.deals)
+    ]
+    probabilities = rates.probabilities.reshape(*rates.at_horizon[0].shape, -1)
+    # A loss of 0 with an error of 0 says only that no default was drawn.
+    error = np.where(total == 0, exact_total, rates.loss_error)
 
     grid = ("deal", "case", "rating")
     arrays = {
         "share": (("deal", "insurer"), structure.share),
         "pd_strength": (("deal", "case", "insurer"), structure.strength),
-        "default_rate_outcome": (("deal", "outcome"), outcomes),
-        "default_rate_probability": ((*measure.sizes, "outcome"), probabilities.reshape(*measure.shape, -1)),
+        "pd_strength_basis": (("deal", "insurer"), np.array(bases, object)),
+        "default_rate_outcome": (("deal", "outcome"), rates.outcomes),
+        "default_rate_probability": (("deal", "case", "period", "outcome"), probabilities),
         "debt": (("deal", "period"), structure.debt),
         "airline_pd": (("deal", "period"), structure.airline_pd),
         "lgd_aircraft": (("deal", "rating", "period"), structure.lgd_aircraft),
         "lgd_npi": ((*grid, "period"), lgd_npi),
         "expected_loss": ((*grid, "period"), by_period),
         "expected_loss_total": (grid, total),
-        "expected_loss_total_se": (grid, moment_statistics(influence)["mean_se"].reshape(total.shape)),
+        "expected_loss_total_se": (grid, rates.loss_error),
+        "expected_loss_total_exact": (grid, exact_total),
         "expected_loss_amount": (grid, (by_period * structure.debt[:, None, None]).sum(axis=-1)),
-        "expected_loss_uninsured": (("deal", "rating"), structure.uninsured_loss.sum(axis=-1)),
+        "expected_loss_uninsured": (("deal", "rating"), uninsured),
+        "risk_horizon": (("deal",), structure.risk_horizon),
+        "expected_loss_limit": (("deal", "notch"), test.limit),
+        "rating_headroom": (("deal", "case", "notch"), test.headroom(total)),
+        "rating_indication": (("deal", "case"), test.indication(total)),
+        "rating_indication_uncertain": (("deal", "case"), test.is_uncertain(total, error)),
+        "rating_indication_uninsured": (("deal",), test.indication(uninsured)),
     }
     labels = coordinates(
-        insurer=[insurer.name for insurer in job.insurers], level=job.levels, outcome=np.arange(outcomes.shape[1])
+        insurer=[insurer.name for insurer in job.insurers],
+        level=job.levels,
+        outcome=np.arange(rates.outcomes.shape[1]),
+        notch=NOTCHES,
     )
-    results = xr.Dataset(
-        {**statistics, **{name: variable(name, *array) for name, array in arrays.items()}}, {**coords, **labels}
-    )
-    return results, [*thin_tail_warning(default_rate.scenarios, job.levels), *_rough_losses(results, structure)]
+    variables = {**rates.statistics, **{name: variable(name, *array) for name, array in arrays.items()}}
+    if job.sensitivity:
+        variables |= sensitivities(job, structure, exact, test)
+    results = xr.Dataset(variables, {**coords, **labels})
+    return results, list(_warnings(job, results))
 
 
-def _rough_losses(results: xr.Dataset, structure: Structure) -> Iterator[str]:
-    """An expected loss of 0 with an error of 0 may only mean that no default was drawn."""
-    loss, error = results["expected_loss_total"].values, results["expected_loss_total_se"].values
-    can_default = structure.cumulative_pd[structure.curve].max(axis=2) > 0
-    can_lose = (can_default[:, :, None] & (structure.uninsured_loss[:, None] > 0)).any(axis=-1)
-    rough = (can_lose & ((loss == 0) | (error > _ROUGH * loss))).any(axis=(1, 2))
-    if rough.any():
-        first, *others = results["deal"].values[rough]
-        which = f"{first} and {len(others)} more" if others else first
-        yield f"{which}: too few insurer defaults were drawn to know the expected loss within 10%. Use more scenarios"
+def _warnings(job: NpiJob, results: xr.Dataset) -> Iterator[str]:
+    loss, error, exact = (results[f"expected_loss_total{part}"].values for part in ("", "_se", "_exact"))
+    rough = (exact > 0) & ((loss == 0) | (error > _ROUGH * loss))
+    astray = ~rough & (error > 0) & (np.abs(loss - exact) > _ASTRAY * error + 1e-6 * exact)
+    end = last_year(job.el_table)
+    for flags, message in (
+        (rough, "too few insurer defaults were drawn to know the expected loss within 10%. Use more scenarios"),
+        (astray, f"the expected loss lies over {_ASTRAY} standard errors from the exact one. Use more scenarios"),
+        (
+            results["risk_horizon"].values > end,
+            f"the EL table ends at year {end:g}, before the risk horizon, so its last slope continues",
+        ),
+    ):
+        if flags.any():
+            yield f"{some_of(results['deal'].values[flags.reshape(len(flags), -1).any(axis=1)].tolist())}: {message}"

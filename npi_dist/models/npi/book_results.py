@@ -1,0 +1,52 @@
+"""A book's loss distribution, its exact mean, and each insurer's part in it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from npi_dist.kernels.jit import Floats
+from npi_dist.models.npi.book import BookLaw
+from npi_dist.models.npi.moments import default_covariance
+from npi_dist.models.npi.structure import thresholds_of
+from npi_dist.models.variables import distribution, variable
+from npi_dist.tally.sparse import shortfall_parts
+from npi_dist.tally.tally import Tally
+
+_ROUGH = 0.1  # a standard error beyond this part of the mean
+
+
+def book_results(
+    book: BookLaw, loss: Tally, by_insurer: Tally, levels: Sequence[float]
+) -> tuple[dict[str, xr.Variable], list[str]]:
+    measure, debts = book.measures[0], book.structure.debt[:, 0]
+    statistics = distribution(measure, loss, levels, intervals=True)
+    last = measure.shape[1] - 1  # the series of the total's final loss
+    quantile, shortfall, mean, error = (
+        statistics[f"loss_{name}"].values[0, -1] for name in ("quantile", "shortfall", "mean", "mean_se")
+    )
+    binning = measure.binnings[last] if loss.pooled[last] or by_insurer.pooled.any() else None
+    exact = np.array([_exact_mean(book, deal) for deal in range(len(debts))])
+    arrays = {
+        "exposure": (["pool"], [math.fsum(debts), *debts]),
+        "loss_mean_exact": (["pool", "period"], np.vstack([exact.sum(axis=0), exact])),
+        "insurer_expected_loss": (["insurer"], by_insurer.moments[:, 1]),
+        "insurer_shortfall_contribution": (
+            ["insurer", "level"],
+            shortfall_parts(by_insurer, binning, np.array(levels), quantile, shortfall),
+        ),
+    }
+    rough = exact.any() and (mean == 0 or error > _ROUGH * mean)
+    warnings = ["too few losses were drawn to know the book's mean loss within 10%. Use more scenarios"] * bool(rough)
+    return {**statistics, **{name: variable(name, *array) for name, array in arrays.items()}}, warnings
+
+
+def _exact_mean(book: BookLaw, deal: int) -> Floats:
+    """By period, from the chance that the airline defaults within each period and an insurer by its horizon."""
+    structure, members = book.structure, book.structure.members[deal]
+    pd = structure.cumulative_pd[structure.delay[deal], structure.curve[deal, 0, members]]
+    airline = np.stack([np.append(-60, book.thresholds[deal, :-1]), book.thresholds[deal]])
+    before, after = default_covariance(airline[:, None], thresholds_of(pd), book.terms.airline_insurer_correlation)
+    both = np.maximum(structure.airline_pd[deal] * pd + (after - before), 0)
+    return np.asarray(np.cumsum(book.claim[deal] * (structure.share[deal, members] @ both)))

@@ -1,0 +1,98 @@
+"""What is allowed in an NPI job but deserves a second look."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from npi_dist.credit.curves import BUILT_IN_YEARS
+from npi_dist.credit.ratings import NOTCHES
+from npi_dist.inputs.fields import squeeze
+from npi_dist.models.npi.deals import Deal, airline_strength, sale_months, sale_values
+from npi_dist.models.npi.insurers import Insurer, Rated, rated_notch, split, strength_of
+from npi_dist.models.npi.pd_table import PdRow, by_year
+
+_MOST_NAMED = 3  # deals with the same caution
+
+
+def insurer_cautions(insurers: Sequence[Insurer]) -> Iterator[str]:
+    members = Counter(insurer.group for insurer in insurers)
+    for insurer in insurers:
+        if split(insurer):
+            yield f"{insurer.name} has {_split_ratings(insurer)}"
+        if rated_notch(insurer) is None:
+            yield (
+                f"{insurer.name} is unrated, and its solvency ratio gives it the PD strength "
+                f"{strength_of(insurer, 0, 'base')} by Article 199 of Solvency II. That lies outside the methodology"
+            )
+        if insurer.group and members[insurer.group] == 1:
+            yield f"{insurer.name} is alone in the group {insurer.group!r}, which therefore has no effect"
+
+
+def last_year(rows: Sequence[PdRow] | None) -> float:
+    return max(by_year(rows[0])) if rows else BUILT_IN_YEARS
+
+
+def table_cautions(pd_table: Sequence[PdRow] | None, el_table: Sequence[PdRow] | None, life: float) -> Iterator[str]:
+    if life > (end := last_year(pd_table)) + 1e-9:
+        yield f"the PD table ends at year {end:g} and the deals at {life:g}, so its last slope continues"
+    if el_table and (absent := [each for each in NOTCHES if all(row.rating.upper() != each for row in el_table)]):
+        yield f"the EL table has no row for {', '.join(absent)}, so the rating test leaves these out"
+
+
+def deal_cautions(deals: Sequence[Deal]) -> Iterator[str]:
+    whose = defaultdict(list)
+    for deal in deals:
+        for caution in _of_deal(deal):
+            whose[caution].append(deal.name)
+    for caution, names in whose.items():
+        yield f"{some_of(names)}: {caution}"
+
+
+def some_of(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def name_cautions(deals: Sequence[Deal]) -> Iterator[str]:
+    """In a book, an airline's name decides which deals default together."""
+    spellings, strengths = defaultdict(set), defaultdict(set)
+    for deal in deals:
+        if deal.airline and deal.airline.name:
+            spellings[squeeze(deal.airline.name)].add(deal.airline.name)
+            if deal.loan:
+                strengths[deal.airline.name].add(airline_strength(deal))
+    for names in spellings.values():
+        if len(names) > 1:
+            yield f"{' and '.join(map(repr, sorted(names)))} count as different airlines. If one, spell it alike"
+    for name, found in strengths.items():
+        if len(found) > 1:
+            yield f"{name} has the PD strengths {', '.join(sorted(found))} in different deals. Each deal keeps its own"
+    unnamed = [deal.name for deal in deals if not (deal.airline and deal.airline.name)]
+    if unnamed and spellings:
+        yield f"{some_of(unnamed)}: the airline has no name, so it is taken to have no other deal"
+
+
+def _of_deal(deal: Deal) -> Iterator[str]:
+    if sale_months(deal) > deal.coverage_months:
+        yield (
+            f"the aircraft's sale, after {sale_months(deal):g} months, falls after the coverage of "
+            f"{deal.coverage_months:g} months. The insurers then owe the whole principal, and the lender is "
+            "taken to keep its claim on the aircraft for the share of any that defaults"
+        )
+    rising = [row.period for row in deal.schedule or () if any(a < b for a, b in pairwise(sale_values(row)))]
+    if rising:
+        yield f"in period {rising[0]} the aircraft is worth more under a higher rating's stress"
+    if deal.schedule and deal.airline and rated_notch(deal.airline) is not None:
+        yield "the schedule gives the airline's PDs, so its rating is not used"
+    if deal.loan and deal.airline and split(deal.airline):
+        yield f"the airline has {_split_ratings(deal.airline)}"
+    if deal.loan and deal.loan.profile == "bullet" and 0 < deal.loan.balloon < deal.loan.amount:
+        yield "a bullet loan repays everything at maturity, so its balloon is not used"
+    if deal.aircraft and 1 in (deal.aircraft.depreciation, deal.aircraft.costs):
+        yield "a depreciation or costs of 1 means 100%, so the aircraft's sale brings nothing"
+    if deal.loan and deal.aircraft and not 0.01 < deal.aircraft.value / deal.loan.amount < 100:
+        yield "the loan and the aircraft's value are more than 100 times apart. Check that they are in the same unit"
+
+
+def _split_ratings(rated: Rated) -> str:
+    return f"split ratings, {split(rated)} notches apart. Their average is used; to depart from it, give a pd_strength"

@@ -1,0 +1,69 @@
+"""The default rate's statistics without sampling."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from npi_dist.credit.curves import Floats
+from npi_dist.models.npi.cautions import some_of
+from npi_dist.models.npi.job import NpiJob
+from npi_dist.models.npi.moments import ExactMoments
+from npi_dist.models.npi.outcomes import nearest_outcome, possible_rates, shown_outcomes
+from npi_dist.models.npi.quadrature import default_rate_laws
+from npi_dist.models.npi.structure import Structure, thresholds_of
+
+MOST_OUTCOMES = 2**16
+_TIE = 1e-10  # a tail this near to 1 - level differs from it by rounding alone
+
+
+def exact_default_rates(job: NpiJob, structure: Structure) -> tuple[dict[str, Floats], Floats, Floats, list[str]]:
+    """The statistics, each (series, ...); the outcomes, (deal, outcome); their probabilities; and any warning."""
+    mean, std = ExactMoments(structure, job.correlation, job.group_correlation, at_horizon=False).of_all()
+    deals, dates = len(mean), mean[0].size
+    rates = [possible_rates(shares, MOST_OUTCOMES) for shares in structure.share]
+    outcomes = shown_outcomes(rates)
+    probabilities = np.full((deals, dates, outcomes.shape[1]), np.nan)
+    central = np.full((2, deals, dates), np.nan)
+    tails = np.full((2, deals, dates, len(job.levels)), np.nan)
+
+    thresholds = thresholds_of(structure.cumulative_pd[0])
+    for deal, (members, values) in enumerate(zip(structure.members, rates, strict=True)):
+        if values is None:
+            continue
+        limits = thresholds[structure.curve[deal][:, members].T].reshape(len(members), dates)
+        shares, group = structure.share[deal, members], structure.group[members]
+        shown, end = nearest_outcome(values, values), 0
+        for law in default_rate_laws(shares, limits, group, job.correlation, job.group_correlation, len(values)):
+            rows = slice(end, end := end + len(law))
+            probabilities[deal, rows] = [np.bincount(shown, row, outcomes.shape[1]) for row in law]
+            distance = values - mean[deal].ravel()[rows, None]
+            cubes = law * distance * distance * distance
+            central[:, deal, rows] = cubes.sum(axis=1), (cubes * distance).sum(axis=1)
+            tails[:, deal, rows] = _tails(values, law, job.levels)
+
+    spread = np.where(std > 1e-70, std, np.nan).ravel()  # a smaller one's fourth power is no longer a float
+    statistics = {
+        "mean": mean.ravel(),
+        "std": std.ravel(),
+        "skewness": central[0].ravel() / spread**3,
+        "kurtosis": central[1].ravel() / spread**4,
+        "mean_se": np.zeros(mean.size),
+        "quantile": tails[0].reshape(mean.size, -1),
+        "shortfall": tails[1].reshape(mean.size, -1),
+    }
+    large = [deal.name for deal, values in zip(job.deals, rates, strict=True) if values is None]
+    warning = (
+        f"{some_of(large)}: the default rate has more than {MOST_OUTCOMES:,} outcomes, so the exact engine gives its "
+        "mean, its deviation and the expected loss, and NaN for the rest of its distribution. Simulate for that"
+    )
+    return statistics, outcomes, probabilities, [warning] if large else []
+
+
+def _tails(rates: Floats, law: Floats, levels: Sequence[float]) -> Floats:
+    """The quantiles and the shortfalls, (2, date, level)."""
+    beyond, excess = np.zeros_like(law), np.zeros_like(law)
+    beyond[:, :-1] = np.cumsum(law[:, :0:-1], axis=1)[:, ::-1]
+    excess[:, :-1] = np.cumsum((beyond[:, :-1] * np.diff(rates))[:, ::-1], axis=1)[:, ::-1]
+    tail = 1 - np.array(levels)
+    at = np.array([np.searchsorted(-row, -tail * (1 + _TIE)) for row in beyond])
+    return np.stack([rates[at], np.minimum(1, rates[at] + np.take_along_axis(excess, at, axis=1) / tail)])

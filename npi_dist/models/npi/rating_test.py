@@ -1,0 +1,38 @@
+"""Section 4.4: the highest notch whose limit the expected loss keeps to."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from npi_dist.credit.curves import Floats, LossCurves, built_in_loss_curves
+from npi_dist.credit.ratings import NOTCHES
+from npi_dist.models.npi.deals import RATINGS
+from npi_dist.models.npi.job import NpiJob
+from npi_dist.models.npi.pd_table import as_arrays
+
+_STRESS = [RATINGS.index(notch.rstrip("+-")) for notch in NOTCHES]
+_CLOSE = 2  # standard errors
+
+
+class RatingTest:
+    """Its methods take losses of shape (deal, ..., rating)."""
+
+    def __init__(self, job: NpiJob, risk_horizon: Floats) -> None:
+        curves = LossCurves(*as_arrays(job.el_table)) if job.el_table else built_in_loss_curves()
+        tested = [notch for notch in NOTCHES if notch.lower() in curves.expected_loss]
+        self.limit = np.full((len(risk_horizon), len(NOTCHES)), np.nan)  # a NaN is never passed
+        for notch in tested:
+            self.limit[:, NOTCHES.index(notch)] = curves.at(notch.lower(), risk_horizon)
+        self._names = np.array([*NOTCHES, f"below {tested[-1]}"], object)
+
+    def headroom(self, loss: Floats) -> Floats:
+        """Each notch's limit, less the loss under its category's stress: (deal, ..., notch)."""
+        return np.asarray(np.expand_dims(self.limit, tuple(range(1, loss.ndim - 1))) - loss[..., _STRESS])
+
+    def indication(self, loss: Floats) -> NDArray[Any]:
+        passes = self.headroom(loss) >= 0
+        return np.asarray(self._names[np.where(passes.any(axis=-1), passes.argmax(axis=-1), len(NOTCHES))])
+
+    def is_uncertain(self, loss: Floats, error: Floats) -> NDArray[np.bool_]:
+        return np.asarray(self.indication(loss - _CLOSE * error) != self.indication(loss + _CLOSE * error))

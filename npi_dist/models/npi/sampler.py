@@ -1,0 +1,158 @@
+"""Draws the insurers' defaults once, and tallies every deal, case and period from them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from npi_dist.kernels.copula import Paths, plan_candidates, sample_defaults
+from npi_dist.kernels.default_rates import Consortium, tally_default_rates
+from npi_dist.kernels.groups import plan_groups, pool_lone_defaults, sample_each_path
+from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.kernels.ruler import Ruler, new_ruler
+from npi_dist.models.npi.book import BookLaw, Exposed
+from npi_dist.models.npi.deals import RATINGS
+from npi_dist.models.npi.job import NpiJob
+from npi_dist.models.npi.linearisation import loss_per_step
+from npi_dist.models.npi.moments import Moments
+from npi_dist.models.npi.outcomes import midpoints, possible_rates
+from npi_dist.models.npi.structure import Structure, thresholds_of
+from npi_dist.tally.binning import Binning
+from npi_dist.tally.tally import Tally, batches
+
+_ROOM_FOR_DEFAULTS = 2**24  # in a batch, were every insurer to default wherever one might
+_ROOM_FOR_LOSSES = 2**24  # of a book in a batch, by scenario and period
+# A block's fixed cost grows with the deals. Blocks stop shrinking at this many, or it would grow as their square.
+_MOST_COSTED = 50
+
+
+class Sampler:
+    def __init__(
+        self, job: NpiJob, structure: Structure, binning: Binning, at_horizon: Moments, book: BookLaw | None
+    ) -> None:
+        self._structure, self._book = structure, book
+        _, curves, periods = structure.cumulative_pd.shape
+        rows = structure.curve + curves * structure.delay[:, None, None]  # of the tables below, at the horizon
+
+        # One search among all the thresholds dates an insurer's default under every PD strength and delay.
+        thresholds = np.maximum.accumulate(thresholds_of(structure.cumulative_pd), axis=-1).reshape(-1, periods)
+        edges = np.unique(thresholds)
+        rank = np.searchsorted(edges, thresholds)
+        self._thresholds = new_ruler(edges, -7, 3)
+        self._default_period = np.array([np.searchsorted(row, np.arange(len(edges) + 1)) for row in rank], np.int32)
+        self._default_period[::curves] = periods
+        self._last_interval = rank[rows, -1].max(axis=(0, 1))
+        self._horizon_rows, self._last_base_interval = rows[:, 0], rank[rows[:, 0], -1].max(axis=0)
+
+        highest = edges[self._last_interval]
+        self._in_full = book is not None or len(np.unique(structure.group)) < len(highest)
+        group = structure.group if self._in_full else np.arange(len(highest))
+        self._groups = plan_groups(highest, group, job.correlation, job.group_correlation)
+        self._candidates = plan_candidates(self._groups.joint_bound, job.correlation)
+
+        self.rates = [possible_rates(shares, binning.atoms) for shares in structure.share]
+        response, no_bins = loss_per_step(structure, *at_horizon), new_ruler(np.empty(0), 0, 1)
+        self._consortia, self._delayed = [], []
+        for deal, (shares, rates) in enumerate(zip(structure.share, self.rates, strict=True)):
+            bins, outcomes = _rate_bins(shares, rates, binning), np.empty(0) if rates is None else rates
+            for case, curve in enumerate(structure.curve[deal]):
+                self._consortia.append(Consortium(shares, curve, bins, outcomes, response[deal, case]))
+                if structure.delay.any():
+                    self._delayed.append(
+                        Consortium(shares, rows[deal, case], no_bins, np.empty(0), response[deal, case])
+                    )
+
+    def seconds_per_scenario(self) -> float:
+        candidates, consortia = self._candidates, min(len(self._consortia) + len(self._delayed), _MOST_COSTED)
+        after_the_first = max(0.0, candidates.per_scenario - candidates.chance)
+        in_full = self._in_full * 100 * candidates.per_scenario + (self._book is not None) * 500 * candidates.chance
+        return 1e-9 * (0.1 + 60 * candidates.per_scenario + after_the_first * (40 + 50 * consortia) + in_full)
+
+    def most_entries(self, scenarios: int) -> int:
+        return len(self._structure.years) * sum(min(scenarios, len(each.bins.edges)) for each in self._consortia)
+
+    def tallies(self, rng: np.random.Generator, scenarios: int) -> Iterator[Tally]:
+        """One a batch, with its series in the order of the model's measures."""
+        for size, paths, factor in self._batches(rng, scenarios):
+            pooled = pool_lone_defaults(paths, len(self._thresholds.edges)) if self._in_full else paths
+            rates, influence = self._tally(pooled, size, self._consortia)
+            labelled, auxiliary = [rates], [influence]
+            if self._delayed:
+                delayed, influence = self._tally(pooled, size, self._delayed)
+                auxiliary = [influence, delayed.without_histograms()]
+            if self._book:
+                loss, by_insurer = self._book.tally(rng, size, self._at_risk(paths, factor)[1])
+                labelled, auxiliary = [rates, loss], [*auxiliary, by_insurer]
+            yield Tally.side_by_side([*labelled, *auxiliary])
+
+    def replay(self, rng: np.random.Generator, rates: Floats, losses: Floats | None) -> None:
+        """Fill arrays of zeros, (scenario, series, period), with what `tallies` draws from the same generator."""
+        scatter, start = rng.spawn(1)[0], 0
+        for size, paths, factor in self._batches(rng, len(rates)):
+            # The sampler lists only the scenarios with a default, and those in no random order.
+            path = np.repeat(np.arange(len(paths.weight)), paths.weight.astype(np.int64))
+            rows = start + scatter.choice(size, len(path), replace=False)
+            start += size
+            for index, consortium in enumerate(self._consortia):
+                rates[rows, index] = self._rates_of(paths, consortium)[path]
+            if self._book and losses is not None:
+                kept, exposed = self._at_risk(paths, factor)
+                self._book.replay(rng, losses, rows[kept], exposed)
+
+    def _batches(self, rng: np.random.Generator, scenarios: int) -> Iterator[tuple[int, Paths, Floats]]:
+        candidates, chance = self._candidates, max(self._candidates.chance, 1e-9)
+        most = _ROOM_FOR_DEFAULTS / len(self._last_interval) / (2 * chance)
+        if self._book:
+            most = min(most, _ROOM_FOR_LOSSES / len(self._structure.years) / chance)
+        for size in batches(scenarios, int(most)):
+            if self._in_full:
+                yield (
+                    size,
+                    *sample_each_path(rng, size, candidates, self._groups, self._thresholds, self._last_interval),
+                )
+            else:
+                yield size, sample_defaults(rng, size, candidates, self._thresholds, self._last_interval), np.empty(0)
+
+    def _at_risk(self, paths: Paths, factor: Floats) -> tuple[Integers, Exposed]:
+        """The paths with a default in the base case, which alone can lose money: their numbers, and them."""
+        counts = paths.interval <= self._last_base_interval[paths.name]
+        ends = np.append(0, np.cumsum(counts))[paths.start]
+        kept = np.flatnonzero(np.diff(ends))
+        start = np.append(0, ends[kept + 1]).astype(np.int32)
+        base = Paths(start, paths.weight[kept], paths.name[counts], paths.interval[counts])
+        return kept, Exposed(base, factor[kept], self._default_period, self._horizon_rows)
+
+    def _rates_of(self, paths: Paths, consortium: Consortium) -> Floats:
+        """(path, period)."""
+        steps = np.zeros((len(paths.weight), len(self._structure.years) + 1))
+        period = self._default_period[consortium.curve[paths.name], paths.interval]
+        np.add.at(steps, (np.repeat(np.arange(len(steps)), np.diff(paths.start)), period), consortium.share[paths.name])
+        rates = np.minimum(np.cumsum(steps[:, :-1], axis=1), 1)
+        return consortium.outcomes[np.searchsorted(consortium.bins.edges, rates)] if len(consortium.outcomes) else rates
+
+    def _tally(self, paths: Paths, scenarios: int, consortia: Sequence[Consortium]) -> tuple[Tally, Tally]:
+        """The default rates, and the linearised expected losses."""
+        periods = len(self._structure.years)
+        sums = np.zeros((len(consortia), periods + len(RATINGS), 4))
+        sizes = np.empty((len(consortia), periods), np.int64)
+        values, weights = [], []
+        for index, consortium in enumerate(consortia):
+            found = tally_default_rates(paths, scenarios, self._default_period, consortium, sums[index], sizes[index])
+            # Copies, because these are views of arrays with room for every bin.
+            values.append(found[0].copy())
+            weights.append(found[1].copy())
+        pooled = np.repeat([len(consortium.outcomes) == 0 for consortium in consortia], periods)
+        histograms = sizes.ravel(), np.concatenate(values), np.concatenate(weights), pooled
+        count = len(consortia) * len(RATINGS)
+        none = np.zeros(count, np.int64), np.empty(0), np.empty(0), np.zeros(count, bool)
+        return (
+            Tally.of_power_sums(scenarios, sums[:, :periods].reshape(-1, 4), *histograms),
+            Tally.of_power_sums(scenarios, sums[:, periods:].reshape(-1, 4), *none),
+        )
+
+
+def _rate_bins(shares: Floats, rates: Floats | None, binning: Binning) -> Ruler:
+    """A bin for each possible rate if these are few, and otherwise the histogram's own bins."""
+    if rates is not None:
+        return new_ruler(midpoints(rates), 0, 1)
+    least, edges = shares[shares > 0].min(), binning.edges(1.0)
+    return new_ruler(np.append(least / 2, edges[edges > least]), 0, 1)

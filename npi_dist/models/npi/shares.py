@@ -1,0 +1,109 @@
+"""The insurers' shares of a deal's cover, and the table that gives them for many deals."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import ClassVar, Self
+
+from pydantic import model_validator
+
+from npi_dist.inputs.fields import Fraction, Name, Record
+from npi_dist.inputs.text import did_you_mean
+from npi_dist.inputs.validation import Fault, FaultsError
+
+_TOLERANCE = 0.001 + 1e-12
+_LEAST = 1e-6
+_HEADING = re.compile(r"shares?[ _.:]+(\S.*)", re.IGNORECASE)
+
+
+class ShareRow(Record):
+    """One `insurer` and its `share`, or else all the deal's `shares`."""
+
+    deal: Name
+    insurer: Name | None = None
+    share: Fraction | None = None
+    shares: dict[Name, Fraction] | None = None
+
+    headers: ClassVar[Mapping[str, str]] = {"dealname": "deal", "insurername": "insurer"}
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        for key in ("insurer", "share"):
+            if (getattr(self, key) is None) == (self.shares is None):
+                fault = "missing" if self.shares is None else "the row also has shares by insurer"
+                cure = "Give the columns `insurer` and `share`, or else a column for each insurer, headed by its name"
+                raise FaultsError([Fault((key,), f"{fault}. {cure}")])
+        return self
+
+
+def share_row(insurers: Collection[str]) -> type[ShareRow]:
+    """The row of a file in which a column may be headed by an insurer's name."""
+
+    class Row(ShareRow):
+        @classmethod
+        def key_for(cls, heading: str) -> str | None:
+            key = super().key_for(heading)
+            if key:
+                return "share" if key == "shares" else key
+            name = share_heading(heading) or unicodedata.normalize("NFC", heading.strip())
+            alike = [name] if name in insurers else [each for each in insurers if each.casefold() == name.casefold()]
+            return f"shares.{alike[0]}" if len(alike) == 1 else None
+
+    return Row
+
+
+def share_heading(heading: str) -> str | None:
+    """The insurer in a heading such as `share_North`."""
+    found = _HEADING.fullmatch(heading.strip())
+    return found[1] if found else None
+
+
+def check_shares(shares: dict[str, float]) -> dict[str, float]:
+    total = math.fsum(shares.values())
+    if abs(total - 1) > _TOLERANCE:
+        raise ValueError(f"the shares sum to {total:.6g}. They must sum to 1")
+    for name, share in shares.items():
+        if 0 < share < _LEAST:
+            raise ValueError(f"the share of {name!r} is {share:g}. Give 0, or at least {_LEAST:g}")
+    return shares
+
+
+def by_deal(rows: Sequence[ShareRow]) -> dict[str, dict[str, float]]:
+    shares: dict[str, dict[str, float]] = {}
+    for row in rows:
+        shares.setdefault(row.deal, {}).update(_shares_in(row))
+    return shares
+
+
+def unknown(kind: str, name: str, known: Collection[str]) -> str:
+    return f"unknown {kind}.{did_you_mean(name, known) or f' Add it to `{kind}s`'}"
+
+
+def check_share_table(
+    deals: Mapping[str, bool], insurers: Collection[str], rows: Sequence[ShareRow]
+) -> Iterator[Fault]:
+    """`deals` says of each whether it has shares of its own."""
+    seen, first_row = set(), dict[str, int]()
+    for index, row in enumerate(rows):
+        if row.deal not in deals:
+            yield Fault((index, "deal"), f"{row.deal!r} is an {unknown('deal', row.deal, deals)}")
+        elif deals[row.deal]:
+            yield Fault((index, "deal"), f"{row.deal!r} has shares of its own. Give them in one place")
+        for name in _shares_in(row):
+            place = (index, "insurer") if row.shares is None else (index, "shares", name)
+            if name not in insurers:
+                yield Fault(place, f"{name!r} is an {unknown('insurer', name, insurers)}")
+            if (row.deal, name) in seen:
+                yield Fault(place, f"{name!r} is a duplicate in {row.deal!r}. Give each share once")
+            seen.add((row.deal, name))
+        first_row.setdefault(row.deal, index)
+    for deal, shares in by_deal(rows).items():
+        try:
+            check_shares(shares)
+        except ValueError as error:
+            yield Fault((first_row[deal],), f"in {deal!r}, {error}")
+
+
+def _shares_in(row: ShareRow) -> dict[str, float]:
+    return {row.insurer: row.share or 0.0} if row.insurer else row.shares or {}

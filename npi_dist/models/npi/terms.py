@@ -1,0 +1,73 @@
+"""A deal's term sheet: its loan, its airline and its aircraft."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from npi_dist.inputs.fields import Fraction, Money, Record, number, text
+from npi_dist.inputs.validation import Fault, FaultsError
+from npi_dist.models.npi.insurers import Rated
+
+Years = Annotated[float, number(0.001, 1200)]
+
+
+class Loan(Record):
+    """`balloon` is the principal left to repay at maturity. Only an annuity's balance depends on the yearly `rate`."""
+
+    amount: Money
+    years: Years
+    rate: Fraction | None = None
+    balloon: Money = 0
+    profile: Annotated[Literal["annuity", "linear", "bullet"], text(str.lower)] = "annuity"
+
+    @model_validator(mode="after")
+    def _terms_agree(self) -> Self:
+        if self.amount == 0:
+            raise _fault("amount", "the loan is 0. Give the principal outstanding")
+        if self.balloon > self.amount:
+            amounts = f"the balloon, {self.balloon:,.15g}, is above the loan, {self.amount:,.15g}"
+            raise _fault("balloon", f"{amounts}. Give at most the loan's amount")
+        if 0 < self.balloon <= 1 and self.amount > 1000:
+            raise _fault("balloon", f"{self.balloon:g} looks like a part of the loan. Give an amount of money")
+        if self.rate is None and self.profile == "annuity":
+            raise _fault("rate", "missing. Give an annuity its yearly interest rate")
+        if self.rate == 1:
+            raise _fault("rate", '1 means 100% a year. For 1%, write 0.01 or "1%"')
+        return self
+
+
+class Airline(Rated):
+    """The obligor. In a book, the deals that give one `name` share its default."""
+
+
+class Stress(Record):
+    """The part of the aircraft's value lost under each rating's stress. The defaults are illustrative."""
+
+    B: Fraction = 0
+    BB: Fraction = 0.05
+    BBB: Fraction = 0.15
+    A: Fraction = 0.25
+    AA: Fraction = 0.45
+    AAA: Fraction = 0.55
+
+    @model_validator(mode="after")
+    def _rises(self) -> Self:
+        for (lower, before), (rating, stress) in pairwise(self):
+            if stress < before:
+                falls = f"the stress falls from {before:g} at {lower} to {stress:g} at {rating}"
+                raise _fault(rating, f"{falls}. Give the part of the value that is lost, for all six ratings")
+        return self
+
+
+class Aircraft(Record):
+    """Its value today, the part of it lost each year, and the part of the proceeds that a sale costs."""
+
+    value: Money
+    depreciation: Fraction = 0.06
+    costs: Fraction = 0.05
+    stress: Stress = Field(default_factory=Stress)
+
+
+def _fault(key: str, message: str) -> FaultsError:
+    return FaultsError([Fault((key,), message)])

@@ -1,0 +1,137 @@
+"""Many NPI deals side by side, and their joint loss."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from npi_dist.credit.ratings import NOTCHES
+from npi_dist.views.npi_deal import CASES, closeness, distance, marked_indication, related_insurers
+from npi_dist.views.portfolio import loss_by_pool, total_moments, total_tail
+from npi_dist.views.tables import Table, exact_percent, money, percent
+
+_MOST_LISTED = 20  # deals
+_MOST_PERIODS = 6
+
+
+def many_deals(results: xr.Dataset, job: Mapping[str, Any], *, simulated: bool) -> Iterator[Table | str]:
+    listed, count = results, results.sizes["deal"]
+    if count > _MOST_LISTED:
+        listed = results.isel(deal=_largest(results["expected_loss_amount"].sel(case="base", rating="BBB").values))
+        yield _deals_by_notch(results)
+        yield (
+            f"The next tables list the {_MOST_LISTED} deals with the largest expected loss in money at BBB. The store "
+            f"and --json hold all {count:,}."
+        )
+    yield _indications(listed)
+    if uncertain := int(results["rating_indication_uncertain"].any("case").sum()):
+        yield f"? Sampling error could change an indication in {uncertain:,} of the {count:,} deals."
+    yield from _losses(listed, simulated=simulated)
+    yield _insurers(results)
+    yield from related_insurers(job)
+
+
+def book_summary(results: xr.Dataset, book: Mapping[str, Any]) -> Iterator[Table | str]:
+    last = results.isel(period=-1)
+    total = last.sel(pool="total")
+    yield (
+        f"The book's loss over {last['years'].item():.4g} years, with the aircraft under the {book['rating']} stress "
+        f"and the insurers as rated. The correlation is {exact_percent(book['airline_correlation'])} between airlines, "
+        f"and {exact_percent(book['airline_insurer_correlation'])} between an airline and an insurer."
+    )
+    yield total_moments(total)
+    mean, exact, error = (total[f"loss_mean{part}"].item() for part in ("", "_exact", "_se"))
+    away = f", and the simulated one lies {distance(mean, exact, error)} standard errors from it" * (error > 0)
+    yield f"The exact mean is {money(exact)}{away}."
+    yield total_tail(total)
+    yield _over_time(results.sel(pool="total"))
+    yield _insurers_parts(total)
+    if results.sizes["deal"] > _MOST_LISTED:
+        last = last.isel(pool=np.append(0, 1 + _largest(last["loss_mean"].values[1:])))
+        yield f"The next table lists the {_MOST_LISTED} deals with the largest mean loss."
+    yield loss_by_pool(last, "deal")
+
+
+def _largest(amounts: Any) -> Any:
+    return np.argsort(-amounts, kind="stable")[:_MOST_LISTED]
+
+
+def _deals_by_notch(results: xr.Dataset) -> Table:
+    columns = np.column_stack([results["rating_indication_uninsured"], results["rating_indication"]])
+    found = set(columns.flat)
+    notches = [*(notch for notch in NOTCHES if notch in found), *found.difference(NOTCHES)]
+    rows = [[notch, *(f"{count:,}" for count in (columns == notch).sum(axis=0))] for notch in notches]
+    header = ["Indication", "Without insurance", *(CASES[case].capitalize() for case in results["case"].values)]
+    return Table("Deals at each rating indication", header, rows)
+
+
+def _indications(results: xr.Dataset) -> Table:
+    header = ["Deal", "Horizon", "Uninsured", "Insured", "EL against limit"]
+    stressed = "event" in results.dims
+    rows = []
+    for index in range(results.sizes["deal"]):
+        deal = results.isel(deal=index)
+        base = deal.sel(case="base")
+        row = [deal["deal"].item(), f"{deal['risk_horizon'].item():.2f}", deal["rating_indication_uninsured"].item()]
+        row += [marked_indication(base), closeness(base)[0]]
+        if stressed:
+            row += [marked_indication(deal.sel(case="downgrade"))]
+            row += [max(filter(None, each), key=_rank) for each in deal["rating_indication_by_insurer"].values.T]
+            row += [deal["rating_indication_by_correlation"].sel(tested_correlation=0.5).item()]
+        rows.append(row)
+    title = "Rating indications" + ", then with all insurers or the worst one 3 notches down or in default" * stressed
+    return Table(title, header + ["All down", "One down", "One default", "Corr. 50%"] * stressed, rows)
+
+
+def _rank(indication: str) -> int:
+    return NOTCHES.index(indication) if indication in NOTCHES else len(NOTCHES)
+
+
+def _losses(results: xr.Dataset, *, simulated: bool) -> Iterator[Table]:
+    for case in results["case"].values:
+        grid = results.sel(case=case)
+        columns = (grid[name].values for name in ("deal", "expected_loss_total", "expected_loss_total_se"))
+        rows = [
+            [deal, *(percent(x, 4) for x in losses), *[percent(errors[-1], 2)] * simulated]
+            for deal, losses, errors in zip(*columns, strict=True)
+        ]
+        title = f"Expected loss under each rating's stress, in % of the debt, with {CASES[case]}"
+        yield Table(title, ["Deal", *results["rating"].values, *["Std. error at AAA"] * simulated], rows)
+
+
+def _insurers(results: xr.Dataset) -> Table:
+    """An insurer has a second row if half the cover costs it a notch in some deals."""
+    rows = []
+    for index, name in enumerate(results["insurer"].values):
+        bases, strengths = results["pd_strength_basis"].values[:, index], results["pd_strength"].values[..., index]
+        for basis in sorted(set(bases) - {""}):
+            rows.append([name, f"{np.count_nonzero(bases == basis):,}", basis, *strengths[bases == basis][0]])
+    return Table(
+        "Insurers", ["Insurer", "Deals", "Basis", *("PD strength", "Downgraded")[: results.sizes["case"]]], rows
+    )
+
+
+def _over_time(total: xr.Dataset) -> Table:
+    level, periods = total["level"].values.max(), total.sizes["period"]
+    columns = [total.sel(level=level)[f"loss_{name}"].values for name in ("mean", "std", "quantile", "shortfall")]
+    rows = [
+        [f"{total['years'].values[index]:.4g}", *(money(column[index]) for column in columns)]
+        for index in sorted(range(periods - 1, -1, -int(np.ceil(periods / _MOST_PERIODS))))
+    ]
+    at = exact_percent(level)
+    return Table("Total loss over time", ["Years", "Mean", "Std. deviation", f"{at} quantile", f"{at} shortfall"], rows)
+
+
+def _insurers_parts(total: xr.Dataset) -> Table:
+    level = total["level"].values.max()
+    parts = total["insurer_expected_loss"].values, total["insurer_shortfall_contribution"].sel(level=level).values
+    rows = [
+        [
+            total["insurer"].values[index],
+            *(cell for part in parts for cell in (money(part[index]), percent(part[index] / (part.sum() or np.nan)))),
+        ]
+        for index in np.argsort(-parts[1], kind="stable")
+    ]
+    header = ["Insurer", "Mean", "% of mean", f"{exact_percent(level)} shortfall", "% of shortfall"]
+    return Table("What each insurer's default leaves unpaid of the total loss", header, rows)
