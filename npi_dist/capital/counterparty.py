@@ -12,7 +12,7 @@ from npi_dist.inputs.fields import HIGHEST_PLAIN_RATIO
 
 _PD_BY_STEP = np.array([0.00002, 0.0001, 0.0005, 0.0024, 0.012, 0.042, 0.042])
 _MOSTLY_PLEDGED = 0.6
-_ROWS_AT_ONCE = 256  # of the double sum, to bound its memory
+_ROWS_AT_ONCE = 8  # of the double sum, so that they stay in the cache
 
 
 class SingleNames(NamedTuple):

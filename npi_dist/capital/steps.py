@@ -1,6 +1,7 @@
 """Agency ratings to credit quality steps."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,7 @@ _OFF_SCALE = {
 }
 
 
+@lru_cache(maxsize=1024)  # a long table holds few distinct ratings
 def read_any_rating(agency: str, text: str) -> str | None:
     """As `read_rating`, for every rating that has a step."""
     if text.strip().casefold() == "unrated":

@@ -1,11 +1,13 @@
 """Dates as TOML, workbooks and people write them."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime
 from typing import Any
 
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[ T]00:00(?::00)?)?", re.ASCII)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})", re.ASCII)
+_WITH_MONTH_NAME = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 
 
 def read_date(value: Any) -> date:
@@ -19,6 +21,9 @@ def read_date(value: Any) -> date:
     elif parts := _YEAR_LAST.fullmatch(text):
         readings = [(parts[4], parts[3], parts[1]), (parts[4], parts[1], parts[3])]
     days = sorted({day for reading in readings if (day := _day(*map(int, reading)))})
+    for layout in _WITH_MONTH_NAME:
+        with suppress(ValueError):
+            return datetime.strptime(" ".join(re.split("[-, ]+", text)), layout).date()
     if len(days) != 1:
         fault = f"could be {days[0]} or {days[1]}" if days else "is not a date"
         raise ValueError(f"{text!r:.80} {fault}. Write it year first, as in 2026-12-31")

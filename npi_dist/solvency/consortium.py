@@ -26,14 +26,14 @@ def read_consortium(path: Path) -> list[Member]:
         raise InputError(f'{path}: a {job.model} job has no insurers. Give `consortium` a job with model = "npi"')
     owed: dict[str, float] = defaultdict(float)
     for deal in job.deals:
-        debt = deal.schedule[0].debt if deal.schedule else getattr(deal, "loan").amount  # noqa: B009
+        debt = deal.loan.amount if deal.loan else (deal.schedule or [])[0].debt
         for name, share in cover(deal).items():
             owed[name] += share * debt
     members = []
     for insurer in job.insurers:
         if insurer.name in owed:
-            ratings, ratio = ratings_of(insurer), getattr(insurer, "solvency_ratio", None)
-            name = getattr(insurer, "group", None) or insurer.name
+            ratings, ratio = ratings_of(insurer), insurer.solvency_ratio
+            name = insurer.group or insurer.name
             row = Counterparty.model_construct(name=name, recoverables=owed[insurer.name], solvency_ratio=ratio)
             strength = None if ratings or ratio is not None else insurer.pd_strength
             members.append(Member(insurer.name, row.model_copy(update=ratings), strength))

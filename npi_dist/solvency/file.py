@@ -23,7 +23,7 @@ from npi_dist.inputs.choices import choice
 from npi_dist.inputs.dates import read_date
 from npi_dist.inputs.fields import Money, Record
 from npi_dist.inputs.job_file import read_toml, validate
-from npi_dist.inputs.tables import table, unique
+from npi_dist.inputs.tables import read_table, table, unique
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.solvency.checklist import Answer, answered_once
@@ -58,8 +58,7 @@ def _misfits(earlier: Mapping[str, Any], positions: Sequence[Position]) -> Itera
 
 def _positions(value: Any, inline: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
     """Checked against the keys above while the table is read, so that a fault has its row."""
-    read: Any = table(Position, unique("name"), partial(_misfits, info.data), most=_MOST_ROWS).func
-    return read(value, inline, info)
+    return read_table(Position, [unique("name"), partial(_misfits, info.data)], _MOST_ROWS, value, inline, info)
 
 
 def _consortium(value: Any, _: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:

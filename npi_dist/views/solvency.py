@@ -1,5 +1,6 @@
 """The summary of a Solvency II assessment."""
 
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 
 from npi_dist.solvency.assessment import Assessment, Reading
@@ -11,6 +12,7 @@ from npi_dist.views.tables import Summary, Table
 
 Parts = Iterator[Table | str]
 
+_WIDTH = 80  # of indented text, which a terminal would otherwise wrap to its left edge
 _TEXTS = {
     "2015": "as first adopted, which applied from 2016 to 2018",
     "2019": "as amended by Regulation 2018/1221, which applies from 2019-01-01 to 2027-01-29",
@@ -66,7 +68,11 @@ def _step(step: int | None) -> str:
 
 
 def _listed(title: str, items: Sequence[str]) -> str:
-    return "\n".join([f"{title}:", *(f"- {item}" for item in items)])
+    return "\n".join([f"{title}:", *(_hanging("- ", item) for item in items)])
+
+
+def _hanging(lead: str, text: str) -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
 
 
 def _side_by_side(report: Assessment, law: Reading) -> Parts:
@@ -131,10 +137,10 @@ def _move(move: Move, positions: Sequence[PositionResult], label: str) -> Parts:
         rows.append([name, *figures, "" if name == "Before" else "+" * (change > 0) + _amount(change)])
     title = f"Moving {_input(move['amount'])} of property into the positions, {move['article']}{label}"
     yield Table(title, ["", "property shocked", "spread risk", "market SCR", "change"], rows)
-    pays = "pays" if move["stress"] < move["break_even_stress"] else "does not pay"
+    effect = "lowers" if move["stress"] < move["break_even_stress"] else "does not lower"
     text = (
-        f"Selling {pays}: the positions' stress averages {_rate(move['stress'])}, and the move stops paying at "
-        f"{_rate(move['break_even_stress'])}."
+        f"Selling {effect} the market SCR: the positions' stress averages {_rate(move['stress'])}, and the move "
+        f"stops paying at {_rate(move['break_even_stress'])}."
     )
     if move["pledged"]["property"] == move["before"]["property"]:
         text += " Pledging never pays, since the property still takes its shock."
@@ -194,7 +200,7 @@ def _checklists(positions: Sequence[PositionResult], label: str) -> Parts:
                 status = each["status"].replace("_", " ")
                 lines.append(f"({each['criterion']}) {status:<14} {each['title']}")
                 if each["evidence"]:
-                    lines.append(f"{'':<21}{each['evidence']}")
+                    lines.append(_hanging(" " * 21, each["evidence"]))
             yield "\n".join(lines)
 
 

@@ -45,7 +45,13 @@ def test_the_case_study_under_both_readings():
 
 @pytest.mark.parametrize(
     ("day", "regime"),
-    [(date(2018, 12, 31), "2015"), ("2019-01-01", "2019"), ("29.01.2027", "2019"), ("1/30/2027", "2027")],
+    [
+        (date(2018, 12, 31), "2015"),
+        ("2019-01-01", "2019"),
+        ("1-Jan-2019", "2019"),
+        ("29.01.2027", "2019"),
+        ("1/30/2027", "2027"),
+    ],
 )
 def test_the_regime_follows_the_date(day, regime):
     assert assess({"valuation_date": day})["regime"] == regime

@@ -60,6 +60,24 @@ def test_a_consortium_as_the_counterparties():
     assert "W: the job's pd_strength stands in" in done.stderr
 
 
+def test_a_group_of_insurers_behind_a_deal_given_by_its_terms():
+    write(
+        "deal.toml",
+        """model = "npi"
+        insurers = [{ name = "N", sp = "A", group = "G" }, { name = "E", solvency_ratio = "150%", group = "G" }]
+        [[deals]]
+        name = "one"
+        shares = { N = 0.75, E = 0.25 }
+        loan = { amount = 200, years = 5, rate = 0.05 }
+        airline = { name = "Example Air", pd_strength = "b+" }
+        aircraft = { value = 250 }
+        """,
+    )
+    done = invoke("solvency", write("in.toml", 'consortium = "deal.toml"'), "--json")
+    (group,) = json.loads(done.stdout)["counterparties"]
+    assert (group["name"], group["lgd"], group["pd"]) == ("G", 100, pytest.approx(0.75 * 0.0005 + 0.25 * 0.001))
+
+
 def test_s0602_follows_the_regulation_whatever_the_reading():
     assert invoke("solvency", "job.toml", "--s0602", "out.csv").exit_code == 0
     cells = [
