@@ -17,7 +17,7 @@ class Handle(BaseModel, defer_build=True):
     kind: Literal["process", "kubernetes"] | queues.QueueKind
     ids: list[Annotated[str, Field(pattern=r"^\d+(\.\d+)?$")]] = []
     host: str | None = None
-    namespace: str | None = None
+    namespace: Annotated[str, Field(pattern="^[a-z0-9.-]+$")] | None = None
     context: str | None = None
     logs: str | None = None
 

@@ -1,6 +1,8 @@
 """Creates, asks after and deletes a run's DaskJob. The Dask operator does the rest."""
 
+import os
 from contextlib import suppress
+from functools import cache
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -25,62 +27,68 @@ def check_store(profile: KubernetesProfile, location: str) -> None:
 
 def check_cluster(profile: KubernetesProfile) -> None:
     try:
-        _call(_handle(profile), "GET", _DASK_JOBS, "daskjobs", params={"limit": 1})
+        api = _api(profile.context)
+        list(api.get(_dask_job_class(), namespace=profile.namespace))
     except Exception as error:  # a kubeconfig, its login plug-in, the network and the server each fail their own way
         raise _refused(error) from None
 
 
 def launch_driver(profile: KubernetesProfile, location: str, token: str) -> Handle:
+    from kr8s.objects import Secret
+
     from npi_dist.clusters.tls import new_keys
 
-    handle = _handle(profile)
+    logs = f"the pod {job_name(token)}-runner (kubectl describe, kubectl logs)"
+    handle = Handle(kind="kubernetes", namespace=profile.namespace, context=profile.context, logs=logs)
     try:
-        job = _call(handle, "POST", _DASK_JOBS, "daskjobs", json=dask_job(profile, location, token))
+        job = _dask_job_class()(dask_job(profile, location, token), api=_api(profile.context))
+        job.create()
         # The pods wait for this Secret, and it is deleted with its owner.
-        owner = {"apiVersion": _DASK_JOBS, "kind": "DaskJob", "name": job_name(token), "uid": job["metadata"]["uid"]}
-        metadata = {"name": job_name(token), "namespace": profile.namespace, "ownerReferences": [owner]}
-        secret = {"apiVersion": "v1", "kind": "Secret", "type": "kubernetes.io/tls", "metadata": metadata}
-        _call(handle, "POST", "v1", "secrets", json=secret | {"stringData": new_keys()})
+        owner = {"apiVersion": _DASK_JOBS, "kind": "DaskJob", "name": job.name, "uid": job.metadata.uid}
+        metadata = {"name": job.name, "namespace": profile.namespace, "ownerReferences": [owner]}
+        Secret({"type": "kubernetes.io/tls", "metadata": metadata, "stringData": new_keys()}, api=job.api).create()
     except Exception as error:
         delete(handle, token)
         raise _refused(error) from None
-    return handle.model_copy(update={"logs": f"the pod {job_name(token)}-runner (kubectl describe, kubectl logs)"})
+    return handle
 
 
 def is_alive(handle: Handle, token: str) -> bool | None:
     try:
-        status = _call(handle, "GET", _DASK_JOBS, f"daskjobs/{job_name(token)}").get("status", {})
+        job = _job(handle, token)
+        job.refresh()
     except Exception:  # even "not found" may only mean that this machine's context is another cluster
         return None
     with suppress(Exception):
-        pod = _call(handle, "GET", "v1", f"pods/{job_name(token)}-runner")
-        if pod["status"]["containerStatuses"][0]["state"]["waiting"]["reason"] in _STUCK:
+        from kr8s.objects import Pod
+
+        pod = Pod(f"{job.name}-runner", namespace=handle.namespace, api=job.api)
+        pod.refresh()
+        if pod.raw["status"]["containerStatuses"][0]["state"]["waiting"]["reason"] in _STUCK:
             return False
-    return status.get("jobStatus") not in ("Failed", "Successful")
+    return job.raw.get("status", {}).get("jobStatus") not in ("Failed", "Successful")
 
 
 def delete(handle: Handle, token: str) -> None:
     with suppress(Exception):
-        _call(handle, "DELETE", _DASK_JOBS, f"daskjobs/{job_name(token)}")
+        _job(handle, token).delete()
 
 
-def _handle(profile: KubernetesProfile) -> Handle:
-    return Handle(kind="kubernetes", namespace=profile.namespace, context=profile.context)
+def _job(handle: Handle, token: str) -> Any:
+    return _dask_job_class()(job_name(token), namespace=handle.namespace, api=_api(handle.context))
 
 
-def _call(handle: Handle, method: str, version: str, resource: str, **options: Any) -> dict[str, Any]:
-    import asyncio
-    from concurrent.futures import ThreadPoolExecutor
+def _api(context: str | None) -> Any:
+    import kr8s  # an extra, which a machine that only reads the store may lack
 
-    import kr8s.asyncio
+    return kr8s.api(kubeconfig=os.environ.get("KUBECONFIG"), context=context)
 
-    async def call() -> dict[str, Any]:
-        api = await kr8s.asyncio.api(context=handle.context)
-        async with api.call_api(method, version=version, namespace=handle.namespace, url=resource, **options) as answer:
-            return dict(answer.json())
 
-    with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
-        return thread.submit(asyncio.run, asyncio.wait_for(call(), 30)).result()
+@cache
+def _dask_job_class() -> Any:
+    from kr8s.objects import new_class
+
+    return new_class("DaskJob", _DASK_JOBS, asyncio=False, namespaced=True)
 
 
 def _refused(error: Exception) -> InputError:

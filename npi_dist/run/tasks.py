@@ -71,7 +71,7 @@ def _open_run(key: RunKey) -> Run:
 def _reach(key: RunKey, *, patiently: bool) -> tuple[Storage, Root]:
     if key.versions != _VERSIONS:
         raise RunError(
-            f"a version mismatch: a worker has {_VERSIONS}, but the driver has {key.versions}. Install the same versions"
+            f"a version mismatch: a worker has {_VERSIONS}, but the driver has {key.versions}. Make them agree"
         )
     try:
         storage = open_storage(key.location)

@@ -6,15 +6,18 @@ It needs Linux and two idle cores.
 import argparse
 import json
 import os
+import socket
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
 import baseline
+import psutil
 
 HERE = Path(__file__).parent
 COMMAND = Path(sys.executable).with_name("npi-dist")
@@ -28,14 +31,34 @@ def figure(*command: object, cores: int) -> object:
     return json.loads(output)
 
 
-def cost(*arguments: object) -> tuple[float, float]:
-    """The command's seconds and peak megabytes. Its workers are threads, so one process holds everything."""
+def cost(*arguments: object) -> tuple[float, float, float]:
+    """The command's seconds, peak megabytes and CPU seconds. Local workers are its threads, so these include them."""
     start = time.perf_counter()
     with subprocess.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"npi-dist {arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6, usage.ru_utime + usage.ru_stime
+
+
+@contextmanager
+def dask_cluster() -> Iterator[tuple[str, psutil.Process]]:
+    """A scheduler and two workers on loopback, each a process. Yields the address and the scheduler."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    address, loopback = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    roles = [["scheduler", "--port", str(port)], *[["worker", address, "--no-nanny", "--nthreads", "1"]] * 2]
+    processes = [
+        psutil.Popen([COMMAND.with_name("dask"), *role, *loopback], stderr=subprocess.DEVNULL) for role in roles
+    ]
+    try:
+        yield address, processes[0]
+    finally:
+        for process in processes:
+            process.kill()
 
 
 class Benchmark:
@@ -53,9 +76,12 @@ class Benchmark:
 
     def rate(self, name: str, workers: int, cores: int) -> float:
         scenarios = self.options.blocks * self.block_sizes[name]
-        return figure(sys.executable, HERE / "product.py", self.job(name), self.store, scenarios, workers, cores=cores)
+        timing = figure(
+            sys.executable, HERE / "product.py", self.job(name), self.store, scenarios, workers, cores=cores
+        )
+        return scenarios / timing["seconds"]
 
-    def submit(self, name: str, scenarios: int) -> tuple[float, float]:
+    def submit(self, name: str, scenarios: int) -> tuple[float, float, float]:
         return cost("submit", self.job(name), "--scenarios", scenarios, "--out", self.store, "--overwrite")
 
     def speed(self) -> Rows:
@@ -90,6 +116,33 @@ class Benchmark:
                 *(f"{self.submit(name, n)[1]:.0f}" for n in (scenarios, 10 * scenarios)),
             ]
 
+    def overhead(self) -> Rows:
+        yield ["a long run on one core", "block, ms", "of which scheduling, storing and reducing, ms", "share"]
+        for name, block_size in self.block_sizes.items():
+            blocks = 2 * self.options.blocks
+            arguments = self.job(name), self.store, blocks * block_size, 1
+            timing = figure(sys.executable, HERE / "product.py", *arguments, cores=1)
+            whole, extra = timing["seconds"] / blocks, (timing["seconds"] - timing["simulating"]) / blocks
+            yield [f"`{name}`", f"{1000 * whole:.0f}", f"{1000 * extra:.0f}", f"{extra / whole:.1%}"]
+
+    def blocks(self) -> Rows:
+        yield [
+            "blocks of 1,000 scenarios, on two worker processes",
+            "seconds",
+            "driver, MB",
+            "CPU ms a block: driver",
+            "scheduler",
+        ]
+        with dask_cluster() as (address, scheduler):
+            for count in (100, 2_000, 20_000):  # the first warms the workers up
+                flags = "--scenarios", 1000 * count, "--set", "block_size=1000", "--cluster", address
+                before = sum(scheduler.cpu_times()[:2])
+                with tempfile.TemporaryDirectory() as store:
+                    seconds, megabytes, cpu = cost("submit", self.job("consortium"), "--out", store, *flags)
+                per_block = (f"{1000 * used / count:.1f}" for used in (cpu, sum(scheduler.cpu_times()[:2]) - before))
+                if count > 100:
+                    yield [f"{count:,}", f"{seconds:.1f}", f"{megabytes:.0f}", *per_block]
+
     def start(self) -> Rows:
         yield ["whole command", "seconds"]
         yield ["`--help`", f"{median(cost('--help')[0] for _ in range(5)):.2f}"]
@@ -106,7 +159,7 @@ def print_table(rows: Iterable[list[str]]) -> None:
 
 
 def main() -> None:
-    parts = ["speed", "scaling", "memory", "start"]
+    parts = ["speed", "scaling", "memory", "start", "overhead", "blocks"]
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="+", choices=baseline.WORKLOADS, default=list(baseline.WORKLOADS))

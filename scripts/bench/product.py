@@ -1,16 +1,29 @@
-"""Prints npi-dist's scenarios a second by the clock: `product.py JOB STORE SCENARIOS WORKERS`.
+"""Times a run by the clock: `product.py JOB STORE SCENARIOS WORKERS` prints its seconds, and those spent simulating.
 
-The time covers reading the job, starting Dask, simulating, storing and reducing. Imports and compiling come before it.
+The run covers reading the job, starting Dask, simulating, storing and reducing. Imports and compiling come before it.
 """
 
+import json
 import sys
 import time
 
 import npi_dist
+from npi_dist.models.catalogue import build_model, load_job
 
 if __name__ == "__main__":
     job, store, scenarios, workers = sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
     npi_dist.submit(job, store, scenarios=scenarios // 100, overwrite=True)
+
+    model_class, simulating = type(build_model(load_job(job))), []
+    simulate = model_class.simulate
+
+    def timed(*arguments: object) -> object:
+        start = time.thread_time()  # so that whatever else shares the core counts as overhead
+        tally = simulate(*arguments)
+        simulating.append(time.thread_time() - start)
+        return tally
+
+    model_class.simulate = timed
     start = time.perf_counter()
     npi_dist.submit(job, store, scenarios=scenarios, workers=workers, overwrite=True)
-    print(scenarios / (time.perf_counter() - start))
+    print(json.dumps({"seconds": time.perf_counter() - start, "simulating": sum(simulating)}))

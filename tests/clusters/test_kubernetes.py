@@ -13,9 +13,8 @@ from pathlib import Path
 import jsonschema
 import pytest
 import yaml
-from support import COMMAND, ROOT, files_in, free_port, run_command, running, until, until_blocks
+from support import COMMAND, ROOT, files_in, free_port, run_command, running, until
 
-import npi_dist
 from npi_dist.clusters.choice import Cluster
 from npi_dist.clusters.manifest import KEYS
 
@@ -101,7 +100,8 @@ def api(tmp_path, monkeypatch):
     monkeypatch.setenv("KUBECONFIG", str(tmp_path / "kubeconfig"))
     monkeypatch.chdir(tmp_path)
     settings = f'image = "npi-dist"\nnamespace = "credit"\nvolume_claim = "stores"\nmount_path = "{tmp_path}"'
-    (tmp_path / "profile.toml").write_text(f'kind = "kubernetes"\n{settings}')
+    # The emulator has no label selectors, so the operator counts the scheduler as one of the two workers.
+    (tmp_path / "profile.toml").write_text(f'kind = "kubernetes"\nworkers = 2\n{settings}')
     with running(sys.executable, "-P", Path(__file__).with_name("kubernetes_emulator.py"), port):
         until(lambda: api.call(DASK, "daskjobs"))
         operator = PROGRAMS / "kopf", "run", "-m", "dask_kubernetes.operator.controller", "--standalone", "-A"
@@ -131,7 +131,7 @@ def test_the_operator_makes_the_pods_and_their_commands_complete_the_store(api, 
         COMMAND, "submit", job, "--out", store, "--cluster", "profile.toml", stdout=subprocess.PIPE
     ) as command:
         [runner] = until(lambda: api.all("api/v1", "pods"))
-        until(lambda: len(api.all("apis/apps/v1", "deployments")) == 2 and api.all(DASK, "daskworkergroups"))
+        until(lambda: len(api.all("apis/apps/v1", "deployments")) >= 2 and api.all(DASK, "daskworkergroups"))
         [secret], [service], [dask_job] = (
             until(lambda: api.all("api/v1", "secrets")),
             api.all("api/v1", "services"),
@@ -140,7 +140,7 @@ def test_the_operator_makes_the_pods_and_their_commands_complete_the_store(api, 
         assert secret["metadata"]["ownerReferences"][0]["uid"] == dask_job["metadata"]["uid"]
         assert "PRIVATE KEY" not in json.dumps(dask_job)
         assert f"tls://{service['metadata']['name']}:{service['spec']['ports'][0]['port']}" in json.dumps(runner)
-        assert npi_dist.status(store).state == "queued"
+        assert run_command("status", store).stdout.startswith("queued")
 
         for name, content in secret["stringData"].items():
             (tmp_path / name).write_text(content)
@@ -154,7 +154,7 @@ def test_the_operator_makes_the_pods_and_their_commands_complete_the_store(api, 
                         pods.enter_context(as_process(template, tmp_path, port))
                     if last:
                         assert driver.wait(200) == 0
-                    until_blocks(store, 5)
+                    until(lambda: len(list(store.glob("blocks/marker/c.*"))) >= 5)
         assert "Loss by segment" in command.communicate(timeout=60)[0]
     assert {name: content for name, content in files_in(store).items() if not name.endswith(".partial")} == clean
 
@@ -168,7 +168,8 @@ def test_a_failed_pod_shows_in_status_and_cancelling_deletes_the_job(api, long_j
     [runner] = until(lambda: api.all("api/v1", "pods"))
     until(lambda: api.all(DASK, "daskjobs")[0]["status"]["jobStatus"] == "ClusterCreated")
     api.call("api/v1", f"pods/{runner['metadata']['name']}", "PATCH", {"status": {"phase": "Failed"}})
-    assert runner["metadata"]["name"] in until(lambda: npi_dist.status("s").cause)
+    watched = run_command("status", "s", "--watch")
+    assert (watched.returncode, runner["metadata"]["name"] in watched.stdout) == (1, True)
 
     with running(COMMAND, "resume", "s", "--cluster", "profile.toml") as command:
         until(lambda: len(api.all("api/v1", "pods")) == 2)

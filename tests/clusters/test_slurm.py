@@ -55,8 +55,9 @@ def ask(*command):
     return subprocess.run(command, capture_output=True, text=True).stdout.split()
 
 
-def queued():
-    return ask("squeue", "-h", "-o", "%i")
+def queued(kind="slurm"):
+    """To qstat, a job that Slurm is still clearing away has already ended."""
+    return ask("squeue", "-h", "-o", "%i", *(["--states=PENDING,RUNNING"] if kind == "pbs" else []))
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +105,7 @@ def test_a_run_gives_the_local_runs_bytes_and_leaves_nothing(long_job, profile, 
         assert until_ended(store).state == "complete"
         until(lambda: not queued())
     assert files_in(store) == clean
-    assert not queued()
+    assert not queued(kind)
     assert sorted(path.name for path in tmp_path.iterdir()) == [AWKWARD, store.name, "profile.toml"]
     assert not files_in(tmp_path / AWKWARD)
 
@@ -130,7 +131,7 @@ def test_cancel_leaves_the_queue_empty(long_job, profile, tmp_path, kind, starte
     assert len(queued()) == (3 if started else 1)
     assert run_command("resume", tmp_path / "s").returncode == 2
     assert run_command("cancel", tmp_path / "s").returncode == 0
-    assert not queued()
+    assert not queued(kind)
     assert npi_dist.status(tmp_path / "s").state == "failed"
 
 
