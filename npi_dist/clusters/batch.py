@@ -1,13 +1,16 @@
 """A run on a batch queue: its fleet of worker jobs, and the job of a detached driver."""
 
 import asyncio
+import itertools
 import logging
 import shutil
 import time
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 from distributed import Client, Scheduler, SpecCluster
 
@@ -21,27 +24,47 @@ from npi_dist.clusters.queues import QUEUES, cancel_listed, is_listed
 from npi_dist.errors import InputError, RunError
 
 _ASK_SECONDS = 5  # between questions to the queue, which others share
+_SUBMISSIONS_A_TURN = 10
 _MOST_STILLBORN = 3
 
 
 class Fleet(DaskWorkers):
-    """Keeps as many worker jobs in the queue as the profile asks for."""
+    """Keeps as many worker jobs in the queue as the profile asks for.
 
-    def __init__(self, client: Client, cluster: SpecCluster, profile: QueueProfile, token: str) -> None:
+    dask-jobqueue's own clusters never hear of a job that ends before its worker connects, and wait for it for ever.
+    """
+
+    def __init__(self, client: Client, scheduler: Scheduler, profile: QueueProfile, token: str) -> None:
         super().__init__(client, 60 * profile.wait_minutes)
-        self._cluster, self._profile, self._token = cluster, profile, token
-        self._asked, self._turn, self._stillborn = time.monotonic(), 0, 0
-        self.jobs = self._handle()
+        self._scheduler, self._profile, self._token = scheduler, profile, token
+        self._names = itertools.count()
+        self._waiting: dict[int, str] = {}  # job ids, by worker name
+        self._working: dict[int, str] = {}
+        self._leaving: deque[str] = deque(maxlen=profile.workers)
+        self._asked = self._paused_until = time.monotonic()
+        self._stillborn = 0
 
     def tend(self) -> None:
         super().tend()
-        self.jobs = self._handle()
-        if time.monotonic() - self._asked > _ASK_SECONDS:
-            self._asked = time.monotonic()
-            self._look_for_stillborn()
-        # Dask forgets the job of a worker that it has lost, but does not replace it.
-        if len(self._cluster.worker_spec) < self._profile.workers:
-            self._cluster.scale(self._profile.workers)
+        connected: set[Any] = {worker.name for worker in list(self._scheduler.workers.values())}
+        for name in connected & self._waiting.keys():
+            self._working[name], self._stillborn = self._waiting.pop(name), 0
+        self._leaving.extend(self._working.pop(name) for name in self._working.keys() - connected)
+        if self._waiting and time.monotonic() - self._asked > _ASK_SECONDS:
+            self._ask_after_one()
+        missing = self._profile.workers - len(self._waiting) - len(self._working)
+        if missing and time.monotonic() >= self._paused_until:
+            try:
+                for _ in range(min(missing, _SUBMISSIONS_A_TURN)):
+                    self.add_job()
+            except InputError:  # such as a limit on a user's jobs: go on with those that we have
+                self._paused_until = time.monotonic() + 6 * _ASK_SECONDS
+
+    def add_job(self) -> None:
+        name, profile = next(self._names), self._profile
+        job = job_class(profile)(self._scheduler.address, name=name, **worker_options(profile, self._token))
+        self._waiting[name] = _submit(job, profile)
+        self.jobs = Handle(kind=profile.kind, ids=[*self._leaving, *self._working.values(), *self._waiting.values()])
 
     def advice(self) -> str:
         folder = work_folder(self._profile, self._token)
@@ -51,27 +74,15 @@ class Fleet(DaskWorkers):
             return f"A worker's log in {folder} ends: {last}"
         return f"Check the queue and the profile, and that the nodes see {folder}"
 
-    def _handle(self) -> Handle:
-        return Handle(
-            kind=self._profile.kind, ids=[job.job_id for job in list(self._cluster.workers.values()) if job.job_id]
-        )
-
-    def _look_for_stillborn(self) -> None:
-        """Dask never hears of a job that ends before its worker connects."""
-        assert self._cluster.scheduler is not None
-        connected = {worker.name for worker in list(self._cluster.scheduler.workers.values())}
-        absent = [(name, job) for name, job in list(self._cluster.workers.items()) if name not in connected]
-        if connected:
-            self._stillborn = 0
-        if not absent:
+    def _ask_after_one(self) -> None:
+        name = next(iter(self._waiting))
+        job_id, self._asked = self._waiting.pop(name), time.monotonic()
+        if is_listed(self._profile.kind, job_id, self._token) is not False:
+            self._waiting[name] = job_id  # to the back of the line
             return
-        self._turn += 1
-        name, job = absent[self._turn % len(absent)]
-        if job.job_id is None or is_listed(self._profile.kind, job.job_id, self._token) is False:
-            self._cluster.worker_spec.pop(name, None)
-            self._stillborn += 1
-            if self._stillborn >= _MOST_STILLBORN:
-                raise RunError(f"no worker arrived: their jobs end before they connect. {self.advice()}")
+        self._stillborn += 1
+        if self._stillborn >= _MOST_STILLBORN and not self._working:
+            raise RunError(f"no worker arrived: their jobs end before they connect. {self.advice()}")
 
 
 @contextmanager
@@ -82,12 +93,13 @@ def batch_workers(profile: QueueProfile, token: str) -> Iterator[Fleet]:
             (folder / name).touch(0o600)
             (folder / name).write_text(content)
         with _start_scheduler(profile, token) as cluster, closing(Client(cluster, set_as_default=False)) as client:
-            fleet = Fleet(client, cluster, profile, token)
+            assert cluster.scheduler is not None
+            fleet = Fleet(client, cluster.scheduler, profile, token)
             try:
-                _submit_workers(cluster, profile)
+                fleet.add_job()  # so that a refusal is heard before anything is written
                 yield fleet
             finally:
-                cancel_listed(profile.kind, fleet._handle().ids, token)
+                cancel_listed(profile.kind, fleet.jobs.ids if fleet.jobs else [], token)
     except InputError:
         tidy(profile, token)
         raise
@@ -102,12 +114,10 @@ def launch_driver(profile: QueueProfile, location: str, token: str) -> Handle:
     folder, job = _make_folder(profile, token), driver_job(profile, token, location)
     (folder / PROFILE_COPY).write_text(profile.model_dump_json(exclude_none=True), "utf-8")
     try:
-        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
-            thread.submit(asyncio.run, job.start()).result()
-    except (RuntimeError, OSError, ValueError) as error:
+        return Handle(kind=profile.kind, ids=[_submit(job, profile)], logs=str(folder))
+    except InputError:
         tidy(profile, token)
-        raise _refused(profile, error) from None
-    return Handle(kind=profile.kind, ids=[job.job_id], logs=str(folder))
+        raise
 
 
 def preview(profile: QueueProfile, location: str, token: str, *, detach: bool) -> str:
@@ -150,7 +160,6 @@ def _start_scheduler(profile: QueueProfile, token: str) -> SpecCluster:
         with starting({} if profile.dashboard_address else LEAN):
             return SpecCluster(
                 scheduler={"cls": Scheduler if profile.dashboard_address else QuietScheduler, "options": options},
-                worker={"cls": job_class(profile), "options": worker_options(profile, token)},
                 security=security,
                 silence_logs=logging.CRITICAL,
             )
@@ -158,22 +167,13 @@ def _start_scheduler(profile: QueueProfile, token: str) -> SpecCluster:
         raise InputError(f"--cluster: the scheduler cannot start ({error}). Check the profile's interface") from None
 
 
-def _submit_workers(cluster: SpecCluster, profile: QueueProfile) -> None:
-    """The first job goes alone, so that a refusal is heard, and heard once."""
-    spec = cluster.new_worker_spec()
-    [(name, worker)] = spec.items()
-    job = worker["cls"](cluster.scheduler_address, name=name, **worker["options"])
+def _submit(job: Any, profile: QueueProfile) -> str:
+    """Returns the job's id."""
     try:
-        cluster.sync(job.start)
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
+            thread.submit(asyncio.run, job.start()).result()
     except (RuntimeError, OSError, ValueError) as error:
-        raise _refused(profile, error) from None
-    cluster.workers[name] = job
-    cluster.worker_spec.update(spec)
-    with suppress(RuntimeError):
-        cluster.scale(profile.workers)
-
-
-def _refused(profile: QueueProfile, error: Exception) -> InputError:
-    said = " ".join(str(error).rpartition("stderr:")[2].split())
-    cure = "Check the profile; --dry-run prints the job script"
-    return InputError(f"--cluster: {QUEUES[profile.kind].submit} refused the job ({said}). {cure}")
+        said = " ".join(str(error).rpartition("stderr:")[2].split())
+        cure = "Check the profile; --dry-run prints the job script"
+        raise InputError(f"--cluster: {QUEUES[profile.kind].submit} refused the job ({said}). {cure}") from None
+    return str(job.job_id)

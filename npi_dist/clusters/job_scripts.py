@@ -20,7 +20,11 @@ def work_folder(profile: QueueProfile, token: str) -> Path:
 
 
 def job_class(profile: QueueProfile) -> Any:
-    return getattr(import_module(f"dask_jobqueue.{profile.kind}"), QUEUES[profile.kind].job_class)
+    from unittest.mock import patch
+
+    # On import it makes Ctrl-C end the process with status 0, which outside the main thread is an error.
+    with patch("signal.signal"):
+        return getattr(import_module(f"dask_jobqueue.{profile.kind}"), QUEUES[profile.kind].job_class)
 
 
 def margin_before(walltime: str) -> float:

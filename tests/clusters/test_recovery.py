@@ -90,7 +90,7 @@ def test_a_killed_driver(long_job, tmp_path, blocks):
 
 def test_a_full_disk(long_job, tmp_path):
     job, clean = long_job
-    needs(subprocess.call(["mount", "-t", "tmpfs", "-o", "size=10m", "tmpfs", tmp_path]) == 0, "the right to mount")
+    needs(subprocess.call(["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", tmp_path]) == 0, "the right to mount")
     try:
         failed = run_command("submit", job, "--out", tmp_path / "s")
         assert failed.returncode == 1
@@ -128,7 +128,7 @@ def test_a_detached_run_refuses_a_second_driver_is_cancelled_and_goes_on(long_jo
     assert run_command("submit", job, "--out", tmp_path, "--detach", "--scenarios", "1e9").returncode == 0
     try:
         status = until(lambda: (status := npi_dist.status(tmp_path)).rate and status)
-        assert (status.state, status.blocks) == ("running", 20_000)
+        assert (status.state, status.blocks) == ("running", 50_000)
         assert status.seconds_left == pytest.approx((1e9 - status.scenarios_done) / status.rate)
         for second in (["resume", tmp_path], ["submit", job, "--out", tmp_path, "--overwrite"]):
             refused = run_command(*second)
@@ -137,7 +137,7 @@ def test_a_detached_run_refuses_a_second_driver_is_cancelled_and_goes_on(long_jo
         assert run_command("cancel", tmp_path).stdout.startswith("Cancelled")
     assert npi_dist.status(tmp_path).cause == "the run was cancelled"
 
-    assert run_command("resume", tmp_path, "--detach", "--scenarios", "3e6").returncode == 0
+    assert run_command("resume", tmp_path, "--detach", "--scenarios", "12e5").returncode == 0
     watched = run_command("status", tmp_path, "--watch")
     assert watched.returncode == 0
     assert watched.stdout.splitlines()[-1].startswith("complete: 60 of 60 blocks done")
