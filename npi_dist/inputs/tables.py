@@ -157,7 +157,9 @@ class _Reader(Generic[Row]):
     def _say(self, row: int | None, keys: Sequence[str | int], message: str) -> str:
         place = self.grid.source + ("" if row is None else f", row {row}")
         if keys:
-            key = str(keys[0]) if keys[0] in self.columns else ".".join(map(str, keys))
+            whole = ".".join(map(str, keys))
+            in_one_cell = keys[0] in self.columns and whole not in section_headings(self.record).values()
+            key = str(keys[0]) if in_one_cell and whole not in self.columns else whole
             place += f", column {self.headings[self.columns[key]] if key in self.columns else key}"
         return f"{place}: {message}"
 

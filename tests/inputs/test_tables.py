@@ -125,8 +125,8 @@ def test_insurers_and_pd_tables_under_their_usual_headings(saved):
     assert by_year(loaded.pd_table[0]) == {1: 0.001, 2: 0.002}
     with pytest.warns(JobWarning, match="column 2, headed 'l', is ignored"):
         load_job(job | {"pd_table": saved("rating,l,2,source\na,0.001,0.002,ours\n")})
-    with pytest.raises(InputError, match="does not support `group`"):
-        load_job(job | {"insurers": saved("name,sp,group\nI0,A,Parent\n")})
+    unrated = load_job(job | {"insurers": saved("name,Solvency ratio,group\nI0,175%,Parent\n")}).insurers[0]
+    assert (unrated.solvency_ratio, unrated.group) == (1.75, "Parent")
 
 
 @pytest.mark.filterwarnings("ignore::npi_dist.JobWarning")

@@ -46,7 +46,8 @@ def test_npi_cases_by_the_exact_engine(tmp_path, name):
         case, _, period = key.partition(", period ")
         found = results.sel(case=case, **({"period": int(period)} if period else {}))
         for variable, values in expected.items():
-            assert found[variable].values.tolist() == pytest.approx(values, rel=1e-5, abs=0), variable
+            is_text = found[variable].dtype.kind != "f"
+            assert found[variable].values.tolist() == (values if is_text else pytest.approx(values, rel=1e-5, abs=0))
     assert not results["expected_loss_total_se"].any()
     assert not results["default_rate_mean_se"].any()
     xr.testing.assert_identical(npi_dist.reduce(tmp_path).sel(deal="narrowbody"), results)

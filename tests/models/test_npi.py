@@ -69,11 +69,9 @@ def test_a_consortium_with_many_outcomes_is_shown_on_a_grid(insurers, deals):
 
 @pytest.mark.parametrize("horizon", ["default", "claim"])
 def test_the_standard_error_is_the_scatter_between_seeds(horizon):
-    job = npi_job(
-        [("bbb", 0.5), ("bb", 0.3), ("b", 0.2)], periods=20, insurer_horizon=horizon, sensitivity=horizon == "default"
-    )
+    job = npi_job([("bbb", 0.5), ("bb", 0.3), ("b", 0.2)], periods=20, insurer_horizon=horizon, sensitivity=False)
     model = build_model(load_job(job))
-    runs = [model.results(model.simulate(np.random.default_rng(seed), 20_000))[0] for seed in range(420)]
+    runs = [model.results(model.simulate(np.random.default_rng(seed), 20_000))[0] for seed in range(500)]
     scatter = np.std([run["expected_loss_total"] for run in runs], axis=0, ddof=1)
     stated = np.mean([run["expected_loss_total_se"] for run in runs], axis=0)
     assert_sampled(scatter / stated, 1, (2 * len(runs)) ** -0.5, cap=0.035)

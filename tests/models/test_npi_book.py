@@ -78,6 +78,7 @@ def test_a_small_book_against_its_enumeration(horizon, delay):
         assert_sampled(stated, weights @ by_insurer, error, cap=0.02 * stated.sum().item())
 
 
+@pytest.mark.filterwarnings("ignore:.*too few insurer defaults")  # of a deal that can lose only in its first months
 def test_the_example_book_under_independence(tmp_path):
     independent = [("--set", "book.airline_insurer_correlation=0"), ("--set", "book.rating=B")]
     job = load_job(BOOK, [*independent, ("--set", "sensitivity=false")])

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.special import ndtr
 
 from npi_dist.credit.curves import Floats
 from npi_dist.models.npi.structure import Integers, Structure, thresholds_of
@@ -61,6 +62,8 @@ class ExactMoments:
 
 def default_covariance(h: Floats, k: Floats, correlation: float) -> Floats:
     """Between the indicators that two latent variables lie under `h` and `k`, by Sheppard's integral over the angle."""
+    if correlation == 1:
+        return np.asarray(ndtr(np.minimum(h, k)) * ndtr(-np.maximum(h, k)))
     total = np.zeros(np.broadcast_shapes(h.shape, k.shape))
     gap, product = (h - k) ** 2 / 2, h * k
     for angle, weight in zip(*_angles(correlation), strict=True):

@@ -18,7 +18,7 @@ from npi_dist.models.npi.moments import gauss_panels
 from npi_dist.models.npi.outcomes import SAME
 from npi_dist.models.npi.structure import Integers
 
-_LOW, _HIGH = -12, 9  # of a factor. Joint defaults of strong names come from far down
+_LOW, _HIGH = -10, 8  # of a factor, which leaves out 1e-23 of the defaults' side
 _ROOM = 2**22  # numbers in a working array
 _MOST_ON_THE_RIGHT = 256
 
@@ -78,8 +78,8 @@ def _nodes(thresholds: Floats, loading: float, rest: float) -> tuple[Floats, Flo
     if loading == 0:
         return np.zeros(1), np.ones(1)
     count, turn = len(thresholds), rest / loading  # a conditional PD turns from 1 to 0 over a few times `turn`
-    # The trapezoid rule's error is about exp(-2π²·(scale/step)²), which is 4e-14 here.
-    step = 0.8 * turn / math.sqrt(turn**2 + count)
+    # The trapezoid rule's error is about exp(-2π²·(scale/step)²), which is 1e-12 here.
+    step = 0.85 * turn / math.sqrt(turn**2 + count)
     around = np.linspace(-8, 8, 8 * math.ceil(math.sqrt(count)) + 1) * turn if turn else np.zeros(1)
     if step * 8 * (_HIGH - _LOW + count * len(around)) > _HIGH - _LOW:
         factor = np.arange(_LOW, _HIGH, step)

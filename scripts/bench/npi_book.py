@@ -1,0 +1,93 @@
+"""Measures the exact engine and a book of NPI deals, and prints the tables. It needs Linux and two idle cores."""
+
+import csv
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+BOOK = Path(__file__).parents[2] / "configs" / "book"
+COMMAND = Path(sys.executable).with_name("npi-dist")
+Rows = Iterator[list[str]]
+
+
+def exact_engine(folder: Path) -> Rows:
+    """Both times start from the job's keys, after the imports. The second adds writing and reading the store."""
+    import npi_dist
+    from npi_dist.credit.ratings import STRENGTHS
+    from npi_dist.models.catalogue import build_model, load_job
+
+    yield ["exact engine: 12 insurers, 48 periods, 4,096 outcomes", "seconds to solve", "with the store"]
+    deal = {
+        "name": "deal",
+        "shares": {f"I{index}": (4096 + 2**index * 13) / (12 * 4096 + 4095 * 13) for index in range(12)},
+        "loan": {"amount": 48e6, "years": 12, "rate": 0.055, "balloon": 8e6},
+        "airline": {"pd_strength": "b+"},
+        "aircraft": {"value": 55e6},
+    }
+    for label, groups in (("unrelated", [None] * 12), ("in three groups", "ABC" * 4)):
+        insurers = [{"name": f"I{i}", "pd_strength": STRENGTHS[i], "group": group} for i, group in enumerate(groups)]
+        job = {"model": "npi", "engine": "exact", "insurers": insurers, "deals": [deal]}
+        solving, storing = [], []
+        for _ in range(6):
+            start = time.perf_counter()
+            build_model(load_job(job)).solve()
+            solving.append(time.perf_counter() - start)
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                start = time.perf_counter()
+                npi_dist.submit(job, Path(scratch, "exact.zarr"))
+                storing.append(time.perf_counter() - start)
+        yield [label, *(f"{median(seconds[1:]):.2f}" for seconds in (solving, storing))]
+
+
+def book(folder: Path, scenarios: int = 10_000_000) -> Rows:
+    """The whole command on two workers. They are threads, so one process holds the memory of both."""
+    yield ["book on two cores", "scenarios", "seconds", "CPU seconds", "peak MB", "CPU against a tenth of the deals"]
+    _cost(_write_book(folder, 20), 1000)  # so that compiling is not timed
+    before = None
+    for deals in (20, 200, 2000):
+        seconds, cpu, megabytes = _cost(_write_book(folder, deals), scenarios)
+        ratio = f"{cpu / before:.1f}" if before else ""
+        yield [f"{deals:,} deals", f"{scenarios:,}", f"{seconds:.1f}", f"{cpu:.1f}", f"{megabytes:.0f}", ratio]
+        before = cpu
+
+
+def _write_book(folder: Path, deals: int) -> Path:
+    """The example's first deals, or as many copies of them as it takes, with the same airlines and insurers."""
+    target = shutil.copytree(BOOK, folder / f"book-{deals}", dirs_exist_ok=True)
+    tables = {name: list(csv.reader((BOOK / name).read_text().splitlines())) for name in ("deals.csv", "shares.csv")}
+    names = [row[0] for row in tables["deals.csv"][1:]]
+    for name, (header, *rows) in tables.items():
+        with (target / name).open("w", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(header)
+            for index in range(deals):
+                writer.writerows([f"D{index}", *row[1:]] for row in rows if row[0] == names[index % len(names)])
+    return target / "job.toml"
+
+
+def _cost(job: Path, scenarios: int) -> tuple[float, float, float]:
+    """Seconds by the clock and of the processors, and peak megabytes."""
+    store = job.with_suffix(".zarr")
+    command = [COMMAND, "submit", job, "--scenarios", str(scenarios), "--workers", "2", "--out", store]
+    start = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        sys.exit(f"npi-dist submit {job} failed")
+    shutil.rmtree(store)
+    return seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
+
+
+if __name__ == "__main__":
+    from measure import print_table
+
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table(exact_engine(Path(scratch)))
+        print_table(book(Path(scratch), *(int(float(each)) for each in sys.argv[1:])))
