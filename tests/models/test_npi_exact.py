@@ -71,6 +71,13 @@ def test_every_set_of_defaults_among_related_insurers(correlation, within, scale
     assert_frequencies(simulate(job, n)["default_rate_probability"].squeeze(), law, n)
 
 
+def test_shares_that_differ_by_rounding_alone_lose_no_probability():
+    pds = np.linspace(0.1, 0.4, 8)
+    found = solve(yearly_job(pds[:, None], 0.125 + 6e-12 * np.array([0, 2, 1, 5, 3, 9, 4, 7]))).squeeze()
+    by_count = np.bincount(np.rint(8 * found["default_rate_outcome"]).astype(int), found["default_rate_probability"])
+    np.testing.assert_allclose(by_count, consortium_law([1] * 8, pds, 0.25), rtol=1e-9)
+
+
 def test_a_large_consortium_has_exact_moments_and_says_what_it_lacks():
     units, pds = np.random.default_rng(0).integers(5000, 20_000, 18).tolist(), np.linspace(0.01, 0.2, 18)
     found, warnings = build_model(load_job(yearly_job(pds[:, None], units, correlation=0))).solve()

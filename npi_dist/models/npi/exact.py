@@ -33,7 +33,7 @@ def exact_default_rates(job: NpiJob, structure: Structure) -> tuple[dict[str, Fl
         limits = thresholds[structure.curve[deal][:, members].T].reshape(len(members), dates)
         shares, group = structure.share[deal, members], structure.group[members]
         shown, end = nearest_outcome(values, values), 0
-        for law in default_rate_laws(shares, limits, group, job.correlation, job.group_correlation, len(values)):
+        for law in default_rate_laws(shares, limits, group, job.correlation, job.group_correlation, values):
             rows = slice(end, end := end + len(law))
             probabilities[deal, rows] = [np.bincount(shown, row, outcomes.shape[1]) for row in law]
             distance = values - mean[deal].ravel()[rows, None]

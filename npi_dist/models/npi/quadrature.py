@@ -6,7 +6,7 @@ Their laws are convolved at each node of a quadrature over the factor, and then 
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from npi_dist.credit.curves import Floats
 from npi_dist.models.npi.moments import gauss_panels
-from npi_dist.models.npi.outcomes import SAME
+from npi_dist.models.npi.outcomes import SAME, midpoints
 from npi_dist.models.npi.structure import Integers
 
 _LOW, _HIGH = -10, 8  # of a factor, which leaves out 1e-23 of the defaults' side
@@ -29,9 +29,9 @@ class Law(NamedTuple):
 
 
 def default_rate_laws(
-    shares: Floats, thresholds: Floats, group: Integers, correlation: float, group_correlation: float, outcomes: int
+    shares: Floats, thresholds: Floats, group: Integers, correlation: float, group_correlation: float, rates: Floats
 ) -> Iterator[Floats]:
-    """The probability of each of the rate's `outcomes`, (date, outcome), a few dates at a time.
+    """The probability of each of the possible `rates`, (date, rate), a few dates at a time.
 
     `thresholds` is (insurer, date), and `group` gives related insurers one number.
     """
@@ -41,7 +41,7 @@ def default_rate_laws(
     loading, rest = math.sqrt(correlation), math.sqrt(1 - correlation)
     inner = math.sqrt(max(group_correlation - correlation, 0)), math.sqrt(1 - group_correlation)
 
-    largest = max(blocks, key=len)
+    largest, outcomes = max(blocks, key=len), len(rates)
     width = _nodes(thresholds[:, :1], loading, rest)[0].shape[-1]
     depth = _nodes(thresholds[largest, :1], *inner)[0].shape[-1] if len(largest) > 1 else 1
     size = max(max(width, _MOST_ON_THE_RIGHT) * outcomes, width * depth * min(2 ** len(largest), outcomes))
@@ -56,7 +56,10 @@ def default_rate_laws(
             else _insurer_law(shares[block[0]], room[block[0]], rest)
             for block in blocks
         ]
-        yield _average_sum(parts, weights).probability.T
+        law = _average_sum(parts, weights)
+        nearest = np.searchsorted(midpoints(rates), law.rates)
+        yield np.array([np.bincount(nearest, row, outcomes) for row in law.probability.T])
+    _sums.cache_clear()
 
 
 def _group_law(shares: Floats, room: Floats, loading: float, rest: float) -> Law:
@@ -105,7 +108,7 @@ def _average_sum(parts: Sequence[Law], weights: Floats) -> Law:
         sizes[side] *= len(part.rates)
     left, right = (reduce(_convolve, half) for half in halves)
     joint = np.moveaxis(left.probability, 0, -2) @ np.moveaxis(right.probability * weights, 0, -1)
-    rates, order, is_new = _sums(left.rates, right.rates)
+    rates, order, is_new = _sums(left.rates.tobytes(), right.rates.tobytes())
     pairs = joint.reshape(*joint.shape[:-2], -1)[..., order]
     return Law(rates, np.moveaxis(np.add.reduceat(pairs, np.flatnonzero(is_new), axis=-1), -1, 0))
 
@@ -113,18 +116,22 @@ def _average_sum(parts: Sequence[Law], weights: Floats) -> Law:
 def _convolve(left: Law, right: Law) -> Law:
     if len(left.rates) == 1:
         return right
-    rates, order, is_new = _sums(left.rates, right.rates)
+    rates, order, is_new = _sums(left.rates.tobytes(), right.rates.tobytes())
     place = np.empty_like(order)
     place[order] = np.cumsum(is_new) - 1
     probability = np.zeros((len(rates), *left.probability.shape[1:]))
     for places, chance in zip(place.reshape(len(left.rates), -1).T, right.probability, strict=True):
-        probability[places] += left.probability * chance
+        if np.diff(places).all():
+            probability[places] += left.probability * chance
+        else:  # two rates barely apart now count as one
+            np.add.at(probability, places, left.probability * chance)
     return Law(rates, probability)
 
 
-def _sums(left: Floats, right: Floats) -> tuple[Floats, Integers, NDArray[np.bool_]]:
+@lru_cache(maxsize=128)  # every date asks the same
+def _sums(left: bytes, right: bytes) -> tuple[Floats, Integers, NDArray[np.bool_]]:
     """The different sums of a left and a right rate; the order that sorts all pairs; and where a new sum begins."""
-    sums = np.add.outer(left, right).ravel()
+    sums = np.add.outer(np.frombuffer(left), np.frombuffer(right)).ravel()
     order = np.argsort(sums, kind="stable")
     is_new = np.diff(sums[order], prepend=-1) > SAME
     return sums[order][is_new], order, is_new
