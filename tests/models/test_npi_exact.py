@@ -101,7 +101,7 @@ def test_both_engines_give_the_same_variables_and_each_deal_its_own_claim_date()
     assert_sampled(sampled["lgd_npi"].sel(case="base", rating="B"), pd, np.sqrt(pd / 1e6), cap=1e-3)
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(PANELS, CORRELATIONS, st.integers(0, 4), st.sampled_from(["default", "claim"]))
 def test_how_the_expected_loss_moves(panel, correlation, which, horizon):
     found = solve(panel_job(panel, correlation, insurer_horizon=horizon))

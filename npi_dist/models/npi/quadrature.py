@@ -109,8 +109,8 @@ def _average_sum(parts: Sequence[Law], weights: Floats) -> Law:
     left, right = (reduce(_convolve, half) for half in halves)
     joint = np.moveaxis(left.probability, 0, -2) @ np.moveaxis(right.probability * weights, 0, -1)
     rates, order, is_new = _sums(left.rates.tobytes(), right.rates.tobytes())
-    pairs = joint.reshape(*joint.shape[:-2], -1)[..., order]
-    return Law(rates, np.moveaxis(np.add.reduceat(pairs, np.flatnonzero(is_new), axis=-1), -1, 0))
+    pairs = np.moveaxis(joint.reshape(*joint.shape[:-2], -1), -1, 0)[order]
+    return Law(rates, pairs if is_new.all() else np.add.reduceat(pairs, np.flatnonzero(is_new)))
 
 
 def _convolve(left: Law, right: Law) -> Law:
