@@ -58,9 +58,9 @@ class Model(ABC):
     def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
         """Tally new scenarios, in memory that does not grow with their number."""
 
+    @abstractmethod
     def replay(self, rng: np.random.Generator, scenarios: int) -> Mapping[str, Floats]:
         """The scenarios that `simulate` tallies from the same `rng`: each labelled measure as (scenario, ...)."""
-        raise TypeError
 
     @abstractmethod
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:

@@ -54,7 +54,7 @@ def run_attributes(job: Job, plan: Plan | None) -> dict[str, Any]:
         "sampler_version": SAMPLER_VERSION,
         "npi_dist_version": __version__,
         "run_id": hashlib.sha256(draws.encode()).hexdigest()[:16],
-        **{key: keys[key] for key in ("model", "scenarios", "seed", "block_size") if key in keys},
+        **{key: keys[key] for key in ("model", "engine", "scenarios", "seed", "block_size") if key in keys},
         "job": json.dumps(keys),
     }
 

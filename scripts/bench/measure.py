@@ -10,18 +10,17 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
 import baseline
+import npi_book
 import psutil
+from timing import COMMAND, Rows, cost
 
 HERE = Path(__file__).parent
-COMMAND = Path(sys.executable).with_name("npi-dist")
-Rows = Iterator[list[str]]
 
 
 def figure(*command: object, cores: int) -> object:
@@ -29,16 +28,6 @@ def figure(*command: object, cores: int) -> object:
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     output = subprocess.check_output(list(map(str, command)), preexec_fn=lambda: os.sched_setaffinity(0, allowed))
     return json.loads(output)
-
-
-def cost(*arguments: object) -> tuple[float, float, float]:
-    """The command's seconds, peak megabytes and CPU seconds. Local workers are its threads, so these include them."""
-    start = time.perf_counter()
-    with subprocess.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"npi-dist {arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6, usage.ru_utime + usage.ru_stime
 
 
 @contextmanager
@@ -143,6 +132,12 @@ class Benchmark:
                 if count > 100:
                     yield [f"{count:,}", f"{seconds:.1f}", f"{megabytes:.0f}", *per_block]
 
+    def exact(self) -> Rows:
+        return npi_book.exact_engine(self.folder)
+
+    def book(self) -> Rows:
+        return npi_book.book(self.folder)
+
     def start(self) -> Rows:
         yield ["whole command", "seconds"]
         yield ["`--help`", f"{median(cost('--help')[0] for _ in range(5)):.2f}"]
@@ -159,7 +154,7 @@ def print_table(rows: Iterable[list[str]]) -> None:
 
 
 def main() -> None:
-    parts = ["speed", "scaling", "memory", "start", "overhead", "blocks"]
+    parts = ["speed", "scaling", "memory", "start", "overhead", "blocks", "exact", "book"]
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="+", choices=baseline.WORKLOADS, default=list(baseline.WORKLOADS))

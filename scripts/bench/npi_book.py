@@ -1,19 +1,15 @@
-"""Measures the exact engine and a book of NPI deals, and prints the tables. It needs Linux and two idle cores."""
+"""Measures the exact engine and a book of NPI deals."""
 
 import csv
-import os
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 
+from timing import Rows, cost
+
 BOOK = Path(__file__).parents[2] / "configs" / "book"
-COMMAND = Path(sys.executable).with_name("npi-dist")
-Rows = Iterator[list[str]]
 
 
 def exact_engine(folder: Path) -> Rows:
@@ -45,16 +41,13 @@ def exact_engine(folder: Path) -> Rows:
         yield [label, *(f"{median(seconds[1:]):.2f}" for seconds in (solving, storing))]
 
 
-def book(folder: Path, scenarios: int = 10_000_000) -> Rows:
+def book(folder: Path) -> Rows:
     """The whole command on two workers. They are threads, so one process holds the memory of both."""
-    yield ["book on two cores", "scenarios", "seconds", "CPU seconds", "peak MB", "CPU against a tenth of the deals"]
+    yield ["book on two cores", "scenarios", "seconds", "CPU seconds", "peak MB"]
     _cost(_write_book(folder, 20), 1000)  # so that compiling is not timed
-    before = None
-    for deals in (20, 200, 2000):
-        seconds, cpu, megabytes = _cost(_write_book(folder, deals), scenarios)
-        ratio = f"{cpu / before:.1f}" if before else ""
-        yield [f"{deals:,} deals", f"{scenarios:,}", f"{seconds:.1f}", f"{cpu:.1f}", f"{megabytes:.0f}", ratio]
-        before = cpu
+    for deals, scenarios in ((200, 10**7), (20, 10**7), (200, 10**6), (2000, 10**6)):
+        seconds, megabytes, cpu = _cost(_write_book(folder, deals), scenarios)
+        yield [f"{deals:,} deals", f"{scenarios:,}", f"{seconds:.1f}", f"{cpu:.1f}", f"{megabytes:.0f}"]
 
 
 def _write_book(folder: Path, deals: int) -> Path:
@@ -72,22 +65,5 @@ def _write_book(folder: Path, deals: int) -> Path:
 
 
 def _cost(job: Path, scenarios: int) -> tuple[float, float, float]:
-    """Seconds by the clock and of the processors, and peak megabytes."""
-    store = job.with_suffix(".zarr")
-    command = [COMMAND, "submit", job, "--scenarios", str(scenarios), "--workers", "2", "--out", store]
-    start = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - start
-    if status:
-        sys.exit(f"npi-dist submit {job} failed")
-    shutil.rmtree(store)
-    return seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
-
-
-if __name__ == "__main__":
-    from measure import print_table
-
-    with tempfile.TemporaryDirectory() as scratch:
-        print_table(exact_engine(Path(scratch)))
-        print_table(book(Path(scratch), *(int(float(each)) for each in sys.argv[1:])))
+    with tempfile.TemporaryDirectory(dir=job.parent) as store:
+        return cost("submit", job, "--scenarios", scenarios, "--workers", 2, "--out", store)
