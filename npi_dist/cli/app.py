@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from npi_dist.cli import runs, solvency
+from npi_dist.cli import calibration, runs, solvency
 from npi_dist.cli.reporting import reporting
 from npi_dist.errors import printable
 from npi_dist.version import __version__
@@ -18,6 +18,7 @@ from npi_dist.version import __version__
 # Plain help, because the rich kind takes longer to load than all the rest.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(runs.app)
+app.add_typer(calibration.app)
 app.add_typer(solvency.app)
 
 

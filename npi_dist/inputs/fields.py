@@ -24,6 +24,7 @@ class Record(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     headers: ClassVar[Mapping[str, str]] = {}  # other headings of a column, as `squeeze` gives them
+    blanks: ClassVar[tuple[str, ...]] = ()  # keys whose empty cell is "", since it differs from having no column
     unsupported: ClassVar[Mapping[str, str]] = {}  # keys that would change the answer, so are never ignored: the cure
 
     @classmethod
@@ -56,6 +57,10 @@ def _name(value: Any) -> str:
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise ValueError(f"{name!r} holds a control character or a line break. Remove it")
     return name
+
+
+def _name_or_blank(value: Any) -> str:
+    return _name(value) if as_text(value) else ""
 
 
 def _not_total(name: str) -> str:
@@ -129,6 +134,7 @@ def text(read: Callable[[str], Any]) -> BeforeValidator:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
+NameOrBlank = Annotated[str, BeforeValidator(_name_or_blank)]
 PoolName = Annotated[Name, AfterValidator(_not_total)]
 Fraction = Annotated[float, BeforeValidator(_fraction)]
 Money = Annotated[float, number(0, 1e24, money=True)]

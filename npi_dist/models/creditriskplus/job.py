@@ -1,13 +1,14 @@
 """The job of `model = "creditrisk+"`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
-from npi_dist.inputs.fields import Fraction, Money, Name, PoolName, Record, number, whole_number
+from npi_dist.inputs.fields import Fraction, Money, NameOrBlank, PoolName, Record, number, whole_number
 from npi_dist.inputs.tables import table, unique
+from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.job import Job
 
@@ -15,6 +16,7 @@ LogMean = Annotated[float, number(-50, 50, ": it is the mean of the natural log 
 LogDeviation = Annotated[float, number(0, 5, ": it is the standard deviation of the natural log of an amount")]
 
 _LOGNORMAL = ("loss_probability", "loss_mu", "loss_sigma", "gain_mu", "gain_sigma")
+_MOST_SEGMENT_YEARS = 10_000
 
 
 class Segment(Record):
@@ -32,14 +34,14 @@ class Segment(Record):
     loss_sigma: LogDeviation | None = None
     gain_mu: LogMean | None = None
     gain_sigma: LogDeviation | None = None
-    # These have no bearing on one year's losses with all recoveries.
-    next: Name | None = None
+    next: NameOrBlank | None = None
     irb_lgd: Fraction | None = None
     sale_loss_probability: Fraction | None = None
     sale_loss_mu: LogMean | None = None
     sale_loss_sigma: LogDeviation | None = None
 
     headers: ClassVar[Mapping[str, str]] = {"segment": "name", "ead": "exposure"}
+    blanks: ClassVar[tuple[str, ...]] = ("next",)
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -66,6 +68,21 @@ def _gaps(segment: Segment) -> Iterator[Fault]:
                     yield Fault((key,), f"missing. Give it, since a default can end in a {side}")
 
 
+def _unknown_next(segments: Sequence[Segment]) -> Iterator[Fault]:
+    names = {segment.name for segment in segments}
+    for index, segment in enumerate(segments):
+        if segment.next and segment.next not in names:
+            cure = "Name one, or leave it empty for contracts that run off"
+            yield Fault((index, "next"), f"{segment.next!r} is no segment.{did_you_mean(segment.next, names)} {cure}")
+
+
+class CorporateIrb(Record):
+    """Puts Basel II and III on the corporate curve, in place of that for other retail."""
+
+    maturity: Annotated[float, number(1, 5, ", in years")] = 2.5
+    turnover: Annotated[float, number(0, 50, ", in millions of euros. Leave it out for larger firms")] = 50.0
+
+
 class CreditRiskPlusJob(Job):
     """Segments of contracts whose default rates move with a gamma factor. The fields are the job file's keys."""
 
@@ -73,20 +90,52 @@ class CreditRiskPlusJob(Job):
     engine: Literal["simulation"] = "simulation"
     factor_variance: Annotated[float, number(0, 1000)] = 2
     factors: Literal["common", "independent"] = "common"
-    recoveries: Literal["all"] = "all"
-    years: Literal[1] = 1
-    segments: Annotated[list[Segment], table(Segment, unique("name"), most=10_000)]
+    recoveries: Literal["all", "capped", "sale"] = "all"
+    years: Annotated[int, whole_number(1, 100)] = 1
+    irb_corporate: CorporateIrb | None = None
+    segments: Annotated[list[Segment], table(Segment, unique("name"), _unknown_next, most=10_000)]
 
     unsupported: ClassVar[Mapping[str, str]] = {
         **Job.unsupported,
         **dict.fromkeys(("obligors", "sectors", "defaults", "loss_unit"), "Give `segments`"),
     }
 
+    @model_validator(mode="after")
+    def _can_run(self) -> Self:
+        raise_any(_impossible_settings(self))
+        return self
+
     def _cautions(self) -> Iterator[str]:
+        entered = {to for at, to in enumerate(successors(self)) if to != at and self.years > 1}
+        for index, segment in enumerate(self.segments):
+            if segment.lgd and not segment.contracts and index in entered:
+                why = "has an lgd but no exposure per contract"
+                yield f"segment {segment.name} {why}, so survivors that age into it lose nothing there"
+            if segment.lgd is not None and self.recoveries == "sale" and segment.sale_loss_probability is None:
+                yield f"segment {segment.name} has no sale_ columns, so it keeps its constant lgd"
         for segment in self.segments:
             weight = _uncapped_weight(segment, self.factor_variance)
             if weight > 1 + 1e-9:
                 yield f"segment {segment.name}: its pd_std implies a factor weight of {weight:.3g}, capped at 1"
+
+
+def _impossible_settings(job: CreditRiskPlusJob) -> Iterator[Fault]:
+    if len(job.segments) * job.years > _MOST_SEGMENT_YEARS:
+        yield Fault(("years",), f"with {len(job.segments):,} segments, give at most {_MOST_SEGMENT_YEARS // len(job.segments)}")
+    for segment in job.segments if job.recoveries == "sale" else ():
+        if segment.sale_loss_probability == 0 or (segment.sale_loss_probability is None and segment.lgd is not None):
+            continue
+        if missing := [key for key in _LOGNORMAL[:3] if getattr(segment, f"sale_{key}") is None]:
+            columns = ", ".join(f"sale_{key}" for key in missing)
+            yield Fault(("recoveries",), f"'sale' needs {columns} for segment {segment.name}. Add them, or use 'capped'")
+
+
+def successors(job: CreditRiskPlusJob) -> list[int | None]:
+    """The segment that each one's survivors join, or None where they run off. With no `next` at all, they stay."""
+    if all(segment.next is None for segment in job.segments):
+        return list(range(len(job.segments)))
+    numbers = {segment.name: index for index, segment in enumerate(job.segments)}
+    return [numbers.get(segment.next or "") for segment in job.segments]
 
 
 def factor_weight(segment: Segment, factor_variance: float) -> float:

@@ -1,0 +1,141 @@
+"""Reads a history of contracts or of cohorts, and refuses its impossible rows."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator
+
+from npi_dist.inputs.choices import choice
+from npi_dist.inputs.columns import Columns
+from npi_dist.inputs.fields import Fraction, Money, PoolName, Record, as_text, whole_number
+from npi_dist.inputs.grids import TOP_ROWS, Cells, TableFile, read_grid
+from npi_dist.inputs.tables import Reader, header_score
+from npi_dist.inputs.validation import Fault
+
+STATUSES = ("active", "completed", "relocated", "defaulted")
+
+_EARLIEST, _LATEST = pd.Timestamp("1900-01-02"), pd.Timestamp("2199-12-31")  # systems write blanks as dates outside
+
+
+class Contract(Record):
+    contract: Annotated[str, BeforeValidator(as_text)]
+    start_date: date
+    term_months: Annotated[int, whole_number(0, 1200)]
+    status: Annotated[str, choice(STATUSES, {"running": "active", "default": "defaulted"})]
+    end_date: date | None = None
+    outstanding: Money | None = None
+    recovered_sale: Money | None = None
+    recovered_other: Money | None = None
+    asset_cost: Money | None = None
+    recovery_date: date | None = None
+    irr: Fraction | None = None
+
+    headers: ClassVar[Mapping[str, str]] = {"contractid": "contract"}
+
+
+class Cohort(Record):
+    segment: PoolName
+    year: Annotated[int, whole_number(0, 9999)]
+    contracts: Annotated[int, whole_number(0, 10**9)]
+    defaults: Annotated[int, whole_number(0, 10**9)]
+
+
+@dataclass(frozen=True)
+class Contracts:
+    table: pd.DataFrame  # the fields of `Contract`, by row number
+    as_of: pd.Timestamp
+    warnings: list[str]
+
+
+def read_history(options: TableFile, as_of: date | None) -> Contracts | pd.DataFrame:
+    """Contracts, or a table with the fields of `Cohort`."""
+
+    def either(cells: Cells) -> tuple[int, int]:
+        return max(header_score(Contract, cells), header_score(Cohort, cells))
+
+    grid = read_grid(Path(options.path), options, either)
+    top = grid.rows[:TOP_ROWS]
+    as_cohorts, as_contracts = (max(map(partial(header_score, kind), top), default=(0, 0)) for kind in (Cohort, Contract))
+    if as_cohorts > as_contracts:
+        cohorts = Reader(Cohort, grid, None, options.decimal).rows(_impossible_cohorts)
+        return pd.DataFrame([cohort.model_dump() for cohort in cohorts])
+    return _checked(Columns(Contract, grid, options), as_of)
+
+
+def _impossible_cohorts(cohorts: Sequence[Cohort]) -> Iterator[Fault]:
+    if not any(cohort.contracts for cohort in cohorts):
+        yield Fault((), "no row has any contracts. Give at least one that has")
+    seen = set()
+    for index, cohort in enumerate(cohorts):
+        if cohort.defaults > cohort.contracts:
+            many = f"{cohort.defaults:,} defaults are more than the {cohort.contracts:,} contracts"
+            yield Fault((index, "defaults"), f"{many}. Count the contracts at the year's start")
+        if (cohort.segment, cohort.year) in seen:
+            yield Fault((index, "year"), f"{cohort.year} is a duplicate for {cohort.segment!r}. Give each year once")
+        seen.add((cohort.segment, cohort.year))
+
+
+def _checked(columns: Columns, given: date | None) -> Contracts:
+    table, refuse, blank = columns.frame, columns.refuse, columns.blank
+    start, end = table["start_date"], table["end_date"]
+    active, defaulted = table["status"] == "active", table["status"] == "defaulted"
+    ended = table["status"].notna() & ~active
+    as_of = pd.Timestamp(given) if given else pd.concat([start, end[ended]]).max()
+
+    repeated = table["contract"].duplicated() & table["contract"].notna()
+    if repeated.any():
+        first = dict(zip(table["contract"][~repeated], table.index[~repeated], strict=True))
+        names = table["contract"]
+        refuse(repeated, "contract", lambda row: f"{names[row]!r:.80} repeats row {first[names[row]]}. Give it once")
+    for key, rows in (("start_date", True), ("end_date", ended), ("recovery_date", defaulted)):
+        odd = (table[key] < _EARLIEST) | (table[key] > _LATEST)
+        refuse(odd & rows, key, "this stands for no real date. Give the true one")
+    refuse(end < start, "end_date", "the contract ends before its start_date. Correct one of them")
+    refuse(ended & blank("end_date"), "end_date", "missing. Give the day on which the contract ended or defaulted")
+    if pd.notna(as_of):
+        cure = "Give the day on which the history was taken as --as-of, or correct the row"
+        refuse(start > as_of, "start_date", f"the contract starts after {as_of.date()}. {cure}")
+        refuse(ended & (end > as_of), "end_date", f"the contract ends after {as_of.date()}. {cure}")
+        over = f"the contract is active, yet ended before {as_of.date()}. Empty the cell, or correct the status"
+        refuse(active & (end < as_of) & (end >= start), "end_date", over)
+    refuse(active & blank("outstanding"), "outstanding", "missing. Give the amount owed at --as-of")
+    nothing = blank("outstanding") | (table["outstanding"] == 0)
+    refuse(defaulted & nothing, "outstanding", "a default has no amount. Give what was owed at default")
+    early = defaulted & (table["recovery_date"] < end)
+    refuse(early, "recovery_date", "the recovery comes before the default, at end_date. Correct one of them")
+    for key in ("recovered_sale", "recovered_other"):
+        if not columns.has(key):
+            refuse(defaulted & (defaulted.cumsum() == 1), key, "the column is missing. Add it, with 0 for nothing")
+    columns.raise_any()
+    return Contracts(table, as_of, list(_doubts(table, None if given else as_of)))
+
+
+def _doubts(table: pd.DataFrame, guessed: pd.Timestamp | None) -> Iterator[str]:
+    if guessed is not None:
+        yield f"there is no --as-of, so the history is taken to end on its last date, {guessed.date()}"
+    if not (table["status"] == "active").any():
+        yield (
+            "no contract is active, so the job's portfolio is empty: fill in its contracts and exposure. If running "
+            "contracts were left out of the history, add them, since default rates are too high without them"
+        )
+    defaults = table[table["status"] == "defaulted"]
+    amounts, terms = defaults[["recovered_sale", "recovered_other"]], defaults[["recovery_date", "irr"]].notna()
+    if (empty := amounts.isna().all(axis=1)).any():
+        yield f"defaults with both recoveries empty are taken to have recovered nothing: {_rows(empty)}"
+    if terms.any(axis=None) and (bare := ~terms.all(axis=1) & (amounts.sum(axis=1) > 0)).any():
+        yield f"recoveries that lack a recovery_date or an irr are not discounted: {_rows(bare)}"
+    recovered = table["recovered_sale"].fillna(0) + table["recovered_other"].fillna(0) > 0
+    if (stray := recovered & (table["status"] != "defaulted")).any():
+        yield f"recoveries on contracts that did not default are not used: {_rows(stray)}"
+
+
+def _rows(picked: "pd.Series[bool]") -> str:
+    rows = np.asarray(picked.index[picked])
+    more = f" and {len(rows) - 10:,} more" if len(rows) > 10 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:10]))}{more}"

@@ -1,0 +1,105 @@
+"""The command that turns a lease history into a job."""
+
+import re
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from npi_dist.cli.reporting import AsJson, note, reporting
+from npi_dist.errors import InputError, JobWarning
+
+if TYPE_CHECKING:
+    from npi_dist.calibration.study import Study
+    from npi_dist.inputs.grids import TableFile
+
+app = typer.Typer()
+
+# The table reader words its cures for job files, and this command has flags instead.
+_CURES = {
+    r"ive the table as \{.* sheet = .*": "ive --sheet",
+    r"ive the table as \{.* decimal = .*": "ive --decimal . or --decimal ,",
+    r"a table's `encoding`": "--encoding",
+    r"Remove `sheet`": "Remove --sheet",
+    r"(could be [-\d]+ or [-\d]+\. )Write it": r"\1Give --day-first or --month-first, or write it",
+}
+
+
+@app.command()
+def calibrate(
+    table: Annotated[Path, typer.Argument(metavar="TABLE", help="Contracts, or cohorts: CSV, TSV, XLSX or Parquet.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the job, its segments and the diagnostics.")],
+    as_of: Annotated[
+        str | None, typer.Option(metavar="DATE", help="When the history was taken. By default its last date.")
+    ] = None,
+    term_bands: Annotated[str, typer.Option(metavar="MONTHS", help="The terms at which a new group begins.")] = "12,48",
+    age_bands: Annotated[
+        str, typer.Option(metavar="MONTHS", help="The ages at which a new segment begins.")
+    ] = "12,24,36,48,60",
+    factor_variance: Annotated[float, typer.Option(metavar="NUMBER", help="Of the factor, for the weights.")] = 2.0,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Of a text file, such as cp1250.")] = None,
+    decimal: Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")] = None,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How to read a date such as 01/02/2020.")
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier calibration's files.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Fit CreditRisk+ segments to a lease history, and write a job for its active contracts."""
+    with reporting():
+        import warnings
+
+        from npi_dist.inputs.grids import TableFile
+        from npi_dist.views import calibration
+        from npi_dist.views.calibration_files import check_folder, study_files, write_files
+        from npi_dist.views.terminal import print_summary
+
+        if decimal not in (None, ".", ","):
+            raise InputError(f"--decimal: {decimal!r} is not a decimal mark. Give a point or a comma")
+        if not 0 < factor_variance <= 1000:
+            raise InputError(f"--factor-variance: {factor_variance:g} is out of range. Give one above 0, up to 1,000")
+        check_folder(out, table, overwrite=overwrite)
+        keys = {"path": str(table), "sheet": sheet, "encoding": encoding, "decimal": decimal, "day_first": day_first}
+        study = _study(TableFile.model_validate(keys), as_of, term_bands, age_bands, factor_variance)
+        write_files(files := study_files(study), out)
+        for message in study.warnings:
+            warnings.warn(message, JobWarning, stacklevel=1)
+        if as_json:
+            print(calibration.as_json(study))
+        else:
+            print_summary(calibration.summarise(study))
+        note(f"Wrote to {out}: {', '.join(files)}")
+        first = "Run" if study.as_of else "Add the columns contracts, exposure and lgd to segments.csv, then run"
+        note(f"{first} it with: npi-dist submit {shlex.quote(str(out / 'job.toml'))}")
+
+
+def _study(table: "TableFile", as_of: str | None, terms: str, ages: str, factor_variance: float) -> "Study":
+    from npi_dist.calibration.bands import Bands, read_edges
+    from npi_dist.calibration.history import Contracts, read_history
+    from npi_dist.calibration.study import calibrate_cohorts, calibrate_contracts
+    from npi_dist.inputs.dates import read_date
+
+    bands = Bands(read_edges("--term-bands", terms, 1), read_edges("--age-bands", ages, 12))
+    try:
+        day = None if as_of is None else read_date(as_of, table.day_first)
+    except ValueError as error:
+        raise InputError(f"--as-of: {error}") from None
+    if day and not 1900 <= day.year < 2200:
+        raise InputError(f"--as-of: {day} is out of range. Give the day on which the history was taken")
+    try:
+        history = read_history(table, day)
+    except InputError as error:
+        raise InputError(*map(_with_flags, error.args[:1000]), *error.args[1000:]) from None
+    if isinstance(history, Contracts):
+        return calibrate_contracts(history, bands, factor_variance, table.path)
+    if day:
+        note("Cohorts are used as they are given, so --as-of has no effect")
+    return calibrate_cohorts(history, factor_variance)
+
+
+def _with_flags(problem: str) -> str:
+    for pattern, cure in _CURES.items():
+        problem = re.sub(pattern, cure, problem)
+    return problem

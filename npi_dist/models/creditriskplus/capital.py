@@ -1,0 +1,40 @@
+"""The capital that the simulated losses call for, beside that of the IRB formulas."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from npi_dist.capital.basel import ACCORDS, APPROACHES, CAPITAL_LEVEL, Corporate, irb_capital
+from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
+from npi_dist.models.creditriskplus.segment_law import SegmentLaw
+from npi_dist.models.model import Measure
+from npi_dist.models.variables import coordinates, distribution, variable
+from npi_dist.tally.tally import Tally
+
+
+def capital(job: CreditRiskPlusJob, laws: Sequence[SegmentLaw], loss: Measure, tally: Tally) -> dict[str, xr.Variable]:
+    found = distribution(loss, tally, [CAPITAL_LEVEL], intervals=False)
+    unexpected = found["loss_quantile"].values[:, 0, 0] - found["loss_mean"].values[:, 0]
+    corporate = Corporate(job.irb_corporate.maturity, job.irb_corporate.turnover) if job.irb_corporate else None
+    irb = np.array(
+        [
+            [
+                [segment.exposure * irb_capital(accord, segment.pd, lgd, corporate) for lgd in (None, _own_lgd(segment, law))]
+                for accord in ACCORDS
+            ]
+            for segment, law in zip(job.segments, laws, strict=True)
+        ]
+    )
+    return {
+        "capital_model": variable("capital_model", ["pool"], unexpected),
+        "capital_irb": variable("capital_irb", ["pool", "accord", "approach"], [irb.sum(axis=0), *irb]),
+        **coordinates(accord=ACCORDS, approach=APPROACHES),
+    }
+
+
+def _own_lgd(segment: Segment, law: SegmentLaw) -> float:
+    """Without an `irb_lgd`, the share of a contract's exposure that the model's mean default loses."""
+    if segment.irb_lgd is not None:
+        return segment.irb_lgd
+    return min(max(law.mean_amount * segment.contracts / segment.exposure, 0), 1) if segment.exposure else 0.0
