@@ -1,0 +1,122 @@
+import io
+import json
+
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import files_in, invoke, run_command
+
+from npi_dist import InputError
+from npi_dist.calibration.history import read_history
+from npi_dist.inputs.columns import Columns
+from npi_dist.inputs.fields import Fraction, Money, Record
+from npi_dist.inputs.grids import Grid, TableFile
+from npi_dist.inputs.tables import Reader
+
+HISTORY = """\
+contract,start_date,term_months,status,end_date,outstanding,recovered_sale,recovered_other
+a,1997-03-01,24,defaulted,1997-09-01,1000.5,600,200
+b,1997-04-01,24,completed,1999-04-01,,,
+c,1998-04-01,36,active,,300,,
+d,1998-05-01,36,defaulted,1998-12-01,300,100,0
+"""
+
+
+def calibrate(tmp_path, text, *flags):
+    (tmp_path / "h.csv").write_text(text)
+    return invoke("calibrate", tmp_path / "h.csv", "--out", tmp_path / "out", *flags)
+
+
+def test_every_impossible_row_is_listed_and_nothing_is_written(tmp_path):
+    bad = {
+        "e,1997-03-01,24,completed,1996-01-01,,,": "end_date: the contract ends before",
+        "f,1997-03-01,24,defaulted,1998-01-01,,5,5": "outstanding: a default has no amount",
+        "a,1997-03-01,24,completed,1999-03-01,,,": "contract: 'a' repeats row 2",
+        "g,01/02/1998,24,active,,5,,": "start_date: '01/02/1998' could be 1998-01-02 or 1998-02-01. Give --day-first",
+        "h,1998-01-01,24,activ,,5,,": "status: 'activ' is not a choice",
+        "i,1998-01-01,24,active,,-5,,": "outstanding: -5 is out of range",
+        "j,2001-01-01,24,active,,5,,": "start_date: the contract starts after",
+        "k,1998-01-01,24,completed,,,,": "end_date: missing",
+    }
+    run = calibrate(tmp_path, HISTORY + "\n" + "\n".join(bad), "--as-of", "1999-12-31")
+    assert run.exit_code == 2
+    for row, message in enumerate(bad.values(), 7):
+        assert f"h.csv, row {row}, column {message}" in run.stderr
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        ("segment,year,contracts,defaults\nA,1990,5,6", [], "row 2, column defaults"),
+        ("segment,year,contracts,defaults\nA,1990,5,1\nA,1990,5,1", [], "row 3, column year"),
+        (HISTORY.replace("recovered_sale", "proceeds"), [], "recovered_sale: the column is missing"),
+        (HISTORY.replace("1997-03-01", "13/03/1997").replace("1997-04-01", "04/13/1997"), [], "one order"),
+        (HISTORY, ["--age-bands", "18"], "multiples of 12"),
+        (HISTORY, ["--term-bands", "48,12"], "rising"),
+        (HISTORY, ["--as-of", "soon"], "--as-of: 'soon' is not a date"),
+        ("", [], "no header row"),
+    ],
+)
+def test_bad_input(text, flags, message, tmp_path):
+    run = calibrate(tmp_path, text, *flags)
+    assert run.exit_code == 2
+    assert message in run.stderr
+
+
+def test_files_are_replaced_only_when_asked_and_names_stay_text(tmp_path):
+    cohorts = "segment,year,contracts,defaults\n=1+1,1990,5,1"
+    assert calibrate(tmp_path, cohorts).exit_code == 0
+    before = files_in(tmp_path / "out")
+    assert b"\n'=1+1,0.2," in before["segments.csv"]
+    assert calibrate(tmp_path, cohorts + "\nB,1990,5,1").exit_code == 2
+    assert files_in(tmp_path / "out") == before
+    assert calibrate(tmp_path, cohorts + "\nB,1990,5,1", "--overwrite").exit_code == 0
+    assert files_in(tmp_path / "out") != before
+
+
+def test_the_installed_command_with_the_users_own_bands(tmp_path):
+    (tmp_path / "h.csv").write_text(HISTORY)
+    run = run_command("calibrate", "h.csv", "--out", ".", "--term-bands", "0", "--age-bands", "12", "--json", cwd=tmp_path)
+    found = json.loads(run.stdout)
+    assert [(row["age_months"], row["next"]) for row in found["segments"]] == [("0 to 11", "B"), ("12 or more", None)]
+    # The rates 0.8 and 1/3, a year each, have the ranks 2 and 1.
+    assert found["stability_tests"][0]["chi_squared"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet"])
+def test_each_way_of_saving_reads_alike(kind, tmp_path):
+    table, path = pd.read_csv(io.StringIO(HISTORY), parse_dates=["start_date", "end_date"]), tmp_path / f"other.{kind}"
+    (tmp_path / "h.csv").write_text(HISTORY)
+    options = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y", "encoding": "utf-16"} if kind == "csv" else {}
+    getattr(table, "to_excel" if kind == "xlsx" else f"to_{kind}")(path, index=False, **options)
+    plain, other = (read_history(TableFile(path=str(each), day_first=True), None) for each in (tmp_path / "h.csv", path))
+    pd.testing.assert_frame_equal(plain.table.reset_index(drop=True), other.table.reset_index(drop=True))
+
+
+class Amounts(Record):
+    amount: Money
+    rate: Fraction
+
+
+AMOUNTS = st.from_regex(r"\A(€|-)?[019]{1,2}([ ,.][019]{3})?([.,][05]{1,3})?(e1| EUR)?\Z") | st.floats(-1, 1e30)
+
+
+@settings(max_examples=150)
+@given(st.lists(st.tuples(AMOUNTS, st.sampled_from(["0", "1", "5%", "7,5 %", "0.25", "1", "2", 0.5])), min_size=1, max_size=3))
+def test_columns_read_as_rows_do(rows):
+    grid = Grid("table", [["amount", "rate"], *rows])
+
+    def by_columns():
+        (columns := Columns(Amounts, grid, TableFile(path=""))).raise_any()
+        return columns.frame.to_dict("records")
+
+    def outcome(read):
+        try:
+            return read()
+        except InputError:
+            return "refused"
+
+    by_rows = outcome(lambda: [dict(row) for row in Reader(Amounts, grid, None).rows(lambda _: iter(()))])
+    assert outcome(by_columns) == by_rows

@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import CASES, ROOT, lease_job, needs, segment, simulate
+
+from npi_dist.capital.basel import ACCORDS, Corporate, irb_capital
+
+# Table 10 of the leasing study, in percent.
+OWN_LGD = [53, 39, 22, 11, 17, 22, 22, 22, 14, 12, 0]
+FOUNDATION = [0.63, 5.72, 6.63, 6.50, 5.82, 5.27, 7.02, 7.09, 6.67, 6.28, 6.62]
+ADVANCED = [0.67, 4.46, 2.92, 1.43, 1.98, 2.32, 3.09, 3.12, 1.87, 1.51, 0]
+
+
+def published(name):
+    path = ROOT / ".." / "shared" / "reference" / name
+    needs(path.exists(), "the published tables")
+    return pd.read_csv(path)
+
+
+def test_the_studys_22_irb_figures_and_the_models_capital():
+    segments = pd.read_csv(CASES / "lease" / "segments.csv").assign(irb_lgd=np.array(OWN_LGD) / 100)
+    found = simulate({"model": "creditrisk+", "segments": segments, "years": 2}, 10_000)
+    percent = (100 * found["capital_irb"] / found["exposure"]).sel(accord="2001-11")[1:]
+    assert percent.values == pytest.approx(np.column_stack([FOUNDATION, ADVANCED]), abs=0.01)
+    assert found["capital_irb"][0].values == pytest.approx(found["capital_irb"][1:].sum("pool").values)
+    first = found.sel(period=1, level=0.999)
+    assert found["capital_model"].values == pytest.approx((first["loss_quantile"] - first["loss_mean"]).values)
+
+
+def test_the_models_capital_is_at_its_own_level_whatever_the_jobs():
+    # One default in 200 scenarios, which loses 500.
+    found = simulate(lease_job(segment(contracts=1, pd=0.005, weight=0), levels=[0.9]), 100_000)
+    assert found["capital_model"].values == pytest.approx(500 - found["loss_mean"].values.ravel())
+
+
+def test_january_2001_weights():
+    table = published("basel_2001_retail.csv")
+    found = [1250 * irb_capital("2001-01", each / 100, None) for each in table["pd_pct"]]
+    assert found == pytest.approx(table["published_retail"].tolist(), abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("column", "lgd", "corporate"),
+    [
+        ("corp_lgd45_M2.5", 0.45, {}),
+        ("sme5m_lgd45", 0.45, {"turnover": 5}),
+        ("other_retail_lgd45", 0.45, None),
+        ("other_retail_lgd85", 0.85, None),
+    ],
+)
+def test_basel_ii_weights(column, lgd, corporate):
+    table = published("basel2_annex5.csv")
+    segments = [segment(str(each), pd=each / 100, irb_lgd=lgd) for each in table["pd_pct"]]
+    found = simulate(lease_job(*segments, irb_corporate=corporate), 10)["capital_irb"]
+    weights = 1.25 * found.sel(accord="basel2", approach="advanced").values[1:]
+    assert weights == pytest.approx(table[column].to_numpy(), abs=0.007)
+
+
+def test_basel_iii_floors():
+    # Annex 5 gives 6.63% at a PD of 0.05% and an LGD of 45%.
+    assert 1250 * irb_capital("basel3", 0, 0.01) == pytest.approx(6.63 * 15 / 45, abs=0.003)
+    assert 1250 * irb_capital("basel3", 0.0001, None) == pytest.approx(6.63 * 40 / 45, abs=0.007)
+
+
+@given(st.sampled_from(ACCORDS), st.floats(0, 1), st.floats(0, 1), st.sampled_from([None, Corporate(5, 0)]))
+def test_capital_is_at_most_the_loss_given_default(accord, rate, lgd, corporate):
+    assert 0 <= irb_capital(accord, rate, lgd, corporate) <= max(lgd, 0.15)
