@@ -9,11 +9,10 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator
 
 from npi_dist.inputs.choices import choice
 from npi_dist.inputs.columns import Columns
-from npi_dist.inputs.fields import Fraction, Money, PoolName, Record, as_text, whole_number
+from npi_dist.inputs.fields import Fraction, Money, PoolName, Record, whole_number
 from npi_dist.inputs.grids import TOP_ROWS, Cells, TableFile, read_grid
 from npi_dist.inputs.tables import Reader, header_score
 from npi_dist.inputs.validation import Fault
@@ -24,7 +23,7 @@ _EARLIEST, _LATEST = pd.Timestamp("1900-01-02"), pd.Timestamp("2199-12-31")  # s
 
 
 class Contract(Record):
-    contract: Annotated[str, BeforeValidator(as_text)]
+    contract: str
     start_date: date
     term_months: Annotated[int, whole_number(0, 1200)]
     status: Annotated[str, choice(STATUSES, {"running": "active", "default": "defaulted"})]

@@ -22,7 +22,7 @@ def read_date(value: Any, day_first: bool | None = None) -> date:
         readings = [(parts[4], parts[3], parts[1]), (parts[4], parts[1], parts[3])]
         readings = readings if day_first is None else [readings[not day_first]]
     days = sorted({day for reading in readings if (day := _day(*map(int, reading)))})
-    for layout in _WITH_MONTH_NAME:
+    for layout in () if readings else _WITH_MONTH_NAME:
         with suppress(ValueError):
             return datetime.strptime(" ".join(re.split("[-, ]+", text)), layout).date()
     if len(days) != 1:

@@ -4,7 +4,6 @@ import csv
 import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -22,6 +21,7 @@ Cells = Sequence[Any]
 Score = Callable[[Cells], tuple[int, int]]  # how many of a row's cells are required headings, and known ones
 
 TOP_ROWS = 100  # where the header is looked for
+_LONG_TEXT = 1_000_000  # characters
 _WORKBOOKS = {".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"}
 
 
@@ -40,6 +40,21 @@ class Grid:
     first_row: int = 1  # the number that people know the first row by
     decimal: str | None = UNDECIDED  # the mark to go by where the cells give none away
     delimited: bool = False  # a stray delimiter can shift its cells
+
+
+class Lines(Sequence[Cells]):
+    """The rows of a long text without quotes, split only when asked for. A reader of columns splits them all at once."""
+
+    def __init__(self, lines: list[str], delimiter: str) -> None:
+        self.lines, self.delimiter = lines, delimiter
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return Lines(self.lines[at], self.delimiter)
+        return self.lines[at].split(self.delimiter)
 
 
 def read_grid(path: Path, options: TableFile, score: Score) -> Grid:
@@ -67,16 +82,19 @@ def _best(rows: Sequence[Cells], score: Score) -> tuple[int, int]:
 
 def _text_grid(path: Path, encoding: str | None, score: Score) -> Grid:
     text = read_text(path, encoding)
-    top = list(islice(io.StringIO(text), TOP_ROWS))
+    top = text.split("\n", TOP_ROWS)[:TOP_ROWS]
     rows: list[list[str]] = []
     try:
         delimiter = max(",;\t|", key=lambda mark: _best(list(csv.reader(top, delimiter=mark)), score))
+        decimal = None if delimiter == "," else UNDECIDED
+        if len(text) > _LONG_TEXT and '"' not in text:
+            return Grid(str(path), Lines(text.split("\n"), delimiter), decimal=decimal, delimited=True)
         for row in csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True):
             rows.append(row)
     except csv.Error as error:
         cure = "Close each quoted cell, and double any quote inside it"
         raise InputError(f"{path}, row {len(rows) + 1}: the quotes do not pair up ({error}). {cure}") from None
-    return Grid(str(path), rows, decimal=None if delimiter == "," else UNDECIDED, delimited=True)
+    return Grid(str(path), rows, decimal=decimal, delimited=True)
 
 
 def _workbook_grid(path: Path, sheet: str | None, score: Score) -> Grid:

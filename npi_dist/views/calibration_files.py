@@ -93,7 +93,12 @@ def _plot(study: Study, *, quantiles: bool) -> bytes:
                 seen, shares = np.sort(logs)[ranks], (ranks + 0.5) / len(logs)
                 x, y = (seen, mu + sigma * ndtri(shares)) if quantiles else (shares, ndtr((seen - mu) / sigma))
                 (lines[_SIDES[side]],) = axes.plot(x, y, ".", markersize=3, color=f"C{colour}")
-        axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="grey", linewidth=0.8)
+        axes.locator_params(nbins=4)
+        if axes.lines:
+            axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="grey", linewidth=0.8)
+        else:
+            axes.set_axis_off()
+            axes.text(0.5, 0.5, "too few defaults", ha="center", color="grey")
     what = "log of the amount" if quantiles else "cumulative probability"
     figure.suptitle(f"{'Q-Q' if quantiles else 'P-P'} plots of the lognormal fits", x=0.07, ha="left")
     figure.supxlabel(f"Observed {what}")

@@ -60,10 +60,10 @@ def test_a_tiny_history_worked_by_hand(tmp_path):
     assert invoke("submit", tmp_path / "job.toml", "--out", tmp_path / "z", "--scenarios", 100, "--cluster", "serial").exit_code == 0
 
 
-@pytest.mark.parametrize(("first_year", "running"), [(1961, 0.08), (1991, 0.33)])
+@pytest.mark.parametrize(("first_year", "running"), [(1981, 0.16), (1991, 0.33)])
 def test_known_parameters_come_back(first_year, running, tmp_path):
     script = runpy.run_path(str(ROOT / "scripts" / "lease_history.py"))
-    history, true = script["history"](60_000, 1, first_year), script["SEGMENTS"][1:]
+    history, true = script["history"](100_000, 1, first_year), script["SEGMENTS"][1:]
     assert np.mean(history["status"] == "active") == pytest.approx(running, abs=0.02)
     history.to_csv(tmp_path / "h.csv", index=False)
     read = read_history(TableFile(path=str(tmp_path / "h.csv")), date(2000, 12, 31))

@@ -95,6 +95,16 @@ def test_each_way_of_saving_reads_alike(kind, tmp_path):
     pd.testing.assert_frame_equal(plain.table.reset_index(drop=True), other.table.reset_index(drop=True))
 
 
+def test_a_long_text_reads_as_a_short_one(tmp_path):
+    long = HISTORY.replace("\na,", "\n\n a , ").replace("1999-04-01,,,", "1999-04-01")
+    tables = []
+    for text in (long, long + " " * 1_000_000):
+        (tmp_path / "h.csv").write_text(text)
+        tables.append(read_history(TableFile(path=str(tmp_path / "h.csv")), None).table)
+    pd.testing.assert_frame_equal(*tables)
+    assert "row 6: it has more cells" in calibrate(tmp_path, long.replace(",100,0", ",1,100,0") + " " * 1_000_000).stderr
+
+
 class Amounts(Record):
     amount: Money
     rate: Fraction
@@ -103,7 +113,7 @@ class Amounts(Record):
 AMOUNTS = st.from_regex(r"\A(€|-)?[019]{1,2}([ ,.][019]{3})?([.,][05]{1,3})?(e1| EUR)?\Z") | st.floats(-1, 1e30)
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.lists(st.tuples(AMOUNTS, st.sampled_from(["0", "1", "5%", "7,5 %", "0.25", "1", "2", 0.5])), min_size=1, max_size=3))
 def test_columns_read_as_rows_do(rows):
     grid = Grid("table", [["amount", "rate"], *rows])

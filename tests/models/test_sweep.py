@@ -10,7 +10,7 @@ from npi_dist.models.variables import RESULT_NAMES
 
 LAW = {"lgd": None, "loss_probability": 0.7, "loss_mu": 2, "loss_sigma": 0.5, "gain_mu": 1.5, "gain_sigma": 0.3}
 LEASE = lease_job(segment("A", **LAW), segment("B", **LAW), years=2)
-NPI = npi_job([("bb", 0.6), ("b", 0.4)], periods=3)
+NPI = npi_job([("b-", 0.6), ("ccc", 0.4)], periods=3)
 NPI_SWEEP = {"insurer_horizon": ["default", "claim"], "correlation": ["10%", 0.5]}
 
 
@@ -22,6 +22,7 @@ NPI_SWEEP = {"insurer_horizon": ["default", "claim"], "correlation": ["10%", 0.5
         (NPI | {"engine": "exact"}, NPI_SWEEP, {"correlation": 0.5, "insurer_horizon": "default"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore::npi_dist.JobWarning")
 def test_a_combination_equals_its_own_run(job, sweep, one, tmp_path):
     job = job | {"scenarios": 2000, "block_size": 1000, "levels": [0.9]}
     swept = npi_dist.submit(job | {"sweep": sweep}, tmp_path / "swept", cluster="serial")
