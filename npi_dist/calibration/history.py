@@ -60,7 +60,9 @@ def read_history(options: TableFile, as_of: date | None) -> Contracts | pd.DataF
 
     grid = read_grid(Path(options.path), options, either)
     top = grid.rows[:TOP_ROWS]
-    as_cohorts, as_contracts = (max(map(partial(header_score, kind), top), default=(0, 0)) for kind in (Cohort, Contract))
+    as_cohorts, as_contracts = (
+        max(map(partial(header_score, kind), top), default=(0, 0)) for kind in (Cohort, Contract)
+    )
     if as_cohorts > as_contracts:
         cohorts = Reader(Cohort, grid, None, options.decimal).rows(_impossible_cohorts)
         return pd.DataFrame([cohort.model_dump() for cohort in cohorts])

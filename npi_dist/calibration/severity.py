@@ -68,7 +68,9 @@ def loss_law(name: str, defaults: pd.DataFrame, warnings: list[str]) -> dict[str
         mu, sigma = map(float, robust_fit(logs))
         law |= {f"{side}_mu": float(np.clip(mu, _NOTHING, -_NOTHING)), f"{side}_sigma": min(sigma, _WIDEST)}
         if sigma == 0:
-            warnings.append(f"segment {name}: its {what} ({len(logs):,}) show no spread, so each is drawn as the median")
+            warnings.append(
+                f"segment {name}: its {what} ({len(logs):,}) show no spread, so each is drawn as the median"
+            )
         elif sigma > _WIDEST:
             warnings.append(f"segment {name}: {side}_sigma is {sigma:.3g}, capped at {_WIDEST:g}. Check the amounts")
         elif len(logs) < _FEW:

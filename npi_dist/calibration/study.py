@@ -12,7 +12,9 @@ from npi_dist.calibration.life_table import default_law, last_age, life_table
 from npi_dist.calibration.severity import Floats, log_amounts, loss_law, recoveries, recovery_rates
 from npi_dist.errors import InputError
 
-_RATES = [f"{source}{kind}_{what}" for kind in ("", "_weighted") for source in ("sale", "all") for what in ("mean", "std")]
+_RATES = [
+    f"{source}{kind}_{what}" for kind in ("", "_weighted") for source in ("sale", "all") for what in ("mean", "std")
+]
 _TEST = ["observations", "chi_squared", "df", "p"]
 COLUMNS = {
     "segments": [
@@ -58,7 +60,9 @@ def calibrate_contracts(history: Contracts, bands: Bands, factor_variance: float
     defaults = recoveries(contracts[contracts["status"] == "defaulted"])
     if observed.empty or defaults.empty:
         lack = "no contract has defaulted" if defaults.empty else "no cohort has been observed for a whole year"
-        raise InputError(f"{source}: {lack} by {history.as_of.date()}, so there is nothing to fit. Give a longer history")
+        raise InputError(
+            f"{source}: {lack} by {history.as_of.date()}, so there is nothing to fit. Give a longer history"
+        )
 
     warnings, logs = list(history.warnings), {}
     rows: dict[str, list[Row]] = {name: [] for name in COLUMNS}
@@ -77,13 +81,15 @@ def calibrate_contracts(history: Contracts, bands: Bands, factor_variance: float
             rows["recoveries"].append({"segment": name, **recovery_rates(own)})
             rows["stability_tests"] += [{"segment": name, **test} for test in stability_tests(own)]
             for side, sample in logs[name].items():
-                rows["fit_tests"].append({"segment": name, "side": side, "observations": len(sample), **fit_tests(sample)})
+                rows["fit_tests"].append(
+                    {"segment": name, "side": side, "observations": len(sample), **fit_tests(sample)}
+                )
         rows["life_table"] += [{"segment": name, **row} for _, row in years.reset_index().iterrows()]
         owed = active["outstanding"][active["band"] == index]
         rows["segments"].append(
             {
-                **{"name": name, "term_months": span(band.terms), "age_months": span(band.ages)},
-                **{"contracts": len(owed), "exposure": owed.sum()},
+                "name": name, "term_months": span(band.terms), "age_months": span(band.ages),
+                "contracts": len(owed), "exposure": owed.sum(),
                 **default_law(name, _by_year(observed) if years.empty else years, factor_variance, warnings),
                 **loss_law(name, defaults if own.empty else own, warnings),
                 "next": bands.all[index + 1].name if band.ages[1] and index + 1 in entered else None,

@@ -43,7 +43,7 @@ class Grid:
 
 
 class Lines(Sequence[Cells]):
-    """The rows of a long text without quotes, split only when asked for. A reader of columns splits them all at once."""
+    """The rows of a long text without quotes, split only when asked for. `Columns` splits them all at once."""
 
     def __init__(self, lines: list[str], delimiter: str) -> None:
         self.lines, self.delimiter = lines, delimiter

@@ -58,7 +58,9 @@ class Job(Record):
             try:
                 found[key] = TypeAdapter(list[rule]).validate_python(values)
             except ValidationError as error:
-                faults += [Fault((key, *each.keys), each.message) for each in explain(error, cls) if isinstance(each, Fault)]
+                faults += [
+                    Fault((key, *each.keys), each.message) for each in explain(error, cls) if isinstance(each, Fault)
+                ]
                 continue
             if not values or len(set(found[key])) < len(values):
                 faults.append(Fault((key,), "the list is empty or has a duplicate. Give each value once"))

@@ -65,7 +65,9 @@ class SweepModel(Model):
         start = 0
         for which, at in self._order:
             parts[which].append(tally.select(slice(start, start := start + self._models[which].measures[at].series)))
-        return self._joined([model.results(Tally.side_by_side(own)) for model, own in zip(self._models, parts, strict=True)])
+        return self._joined(
+            [model.results(Tally.side_by_side(own)) for model, own in zip(self._models, parts, strict=True)]
+        )
 
     def _joined(self, found: Sequence[tuple[xr.Dataset, list[str]]]) -> tuple[xr.Dataset, list[str]]:
         first, variables = found[0][0], {}
@@ -88,5 +90,7 @@ def sweep_of(job: Job, models: Sequence[Model]) -> Model:
     """`models` are those of the job's `variants`."""
     series = sum(measure.series for measure in models[0].labelled)
     if len(models) > (most := max(1, _MOST_SERIES // series)):
-        raise InputError(f"sweep: {len(models)} combinations of a job this large would not fit in memory. Give at most {most}")
+        raise InputError(
+            f"sweep: {len(models)} combinations of a job this large would not fit in memory. Give at most {most}"
+        )
     return (SolvableSweep if all(isinstance(model, Solvable) for model in models) else SweepModel)(job, models)

@@ -21,7 +21,12 @@ def summarise(study: Study) -> Summary:
     chances = {row["name"]: percent(row["loss_probability"]) for row in segments}
     means = ("sale_mean", "all_mean", "sale_weighted_mean", "all_weighted_mean")
     recovered = [
-        [row["segment"], f"{row['defaults']:,.0f}", *(percent(row[key]) for key in means), chances.get(row["segment"], "")]
+        [
+            row["segment"],
+            f"{row['defaults']:,.0f}",
+            *(percent(row[key]) for key in means),
+            chances.get(row["segment"], ""),
+        ]
         for row in study.tables["recoveries"].to_dict("records")
     ]
     sample = study.tables["sample"]
@@ -44,7 +49,11 @@ def _verdicts(study: Study) -> str:
     lines = [f"Tests at the {_LEVEL:.0%} level, at which one in twenty rejects by chance:"]
     for claim, tests, label in (
         ("Amounts are lognormal (by two tests of three)", fits, "{segment} {side}"),
-        ("Terms in a group default alike", groups[groups["term_months"] != "all"], "term {term_months} at age {age_months}"),
+        (
+            "Terms in a group default alike",
+            groups[groups["term_months"] != "all"],
+            "term {term_months} at age {age_months}",
+        ),
         ("Recovery rates are steady over time", times, "{segment} {recoveries}"),
     ):
         rejected = [label.format_map(row) for _, row in tests.iterrows() if row["p"] < _LEVEL]

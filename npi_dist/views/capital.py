@@ -15,7 +15,7 @@ def capital_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     pools = results[["exposure", "capital_model", "capital_irb"]].roll(pool=-1, roll_coords=True)  # the total goes last
     curve = "corporates" if job.get("irb_corporate") else "other retail"
     note = (
-        "The model's capital is the first year's 99.9% quantile less its mean, and the brackets hold the IRB figure over "
+        "The model's capital is the first year's 99.9% quantile less its mean, and brackets hold the IRB figure over "
         f"the model's. The 2001 formulas are for retail, and Basel II and III are for {curve}."
     )
     if any(segment.get("irb_lgd") is None for segment in job["segments"]):

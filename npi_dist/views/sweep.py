@@ -21,7 +21,15 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
         title = f"Total loss over {counted(round(total['years'].item()), 'year')}"
         title += f", as a share of the exposure of {money(total['exposure'].item())}"
         rows = [[*labels, *_losses(each)] for labels, each in _combinations(total, keys)]
-        header = [*keys, "Mean", "± error", "Deviation", "Skewness", "Kurtosis", *map(exact_percent, total["level"].values)]
+        header = [
+            *keys,
+            "Mean",
+            "± error",
+            "Deviation",
+            "Skewness",
+            "Kurtosis",
+            *map(exact_percent, total["level"].values),
+        ]
         return [heading, " ".join([*notes, "The last columns are quantiles."]), Table(title, header, rows)]
 
     header = ["Deal", *keys, *results["rating"].values, "Indication"]
@@ -45,7 +53,9 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
             row += [money(each["loss_mean"].item()), money(each["loss_quantile"].item())]
     if not (job.get("pd_table") and job.get("el_table")):
         notes.append("A PD or EL table is the built-in one, which is illustrative.")
-    notes.append("An indication is a model's output and no credit rating. A ? marks one within sampling error of changing.")
+    notes.append(
+        "An indication is a model's output and no credit rating. A ? marks one within sampling error of changing."
+    )
     title = "Expected loss with insurance under each rating's stress, in the base case"
     return [heading, " ".join(notes), Table(title, header, rows)]
 

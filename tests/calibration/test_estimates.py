@@ -57,7 +57,12 @@ def test_a_tiny_history_worked_by_hand(tmp_path):
     for warning in ("B is thin", "capped at 1", "C has no losses", "D has no defaults", "not discounted: rows 3, 4"):
         assert warning in run.stderr
     assert (tmp_path / "qq_plots.png").read_bytes().startswith(b"\x89PNG")
-    assert invoke("submit", tmp_path / "job.toml", "--out", tmp_path / "z", "--scenarios", 100, "--cluster", "serial").exit_code == 0
+    assert (
+        invoke(
+            "submit", tmp_path / "job.toml", "--out", tmp_path / "z", "--scenarios", 100, "--cluster", "serial"
+        ).exit_code
+        == 0
+    )
 
 
 @pytest.mark.parametrize(("first_year", "running"), [(1981, 0.16), (1991, 0.33)])
@@ -69,7 +74,9 @@ def test_known_parameters_come_back(first_year, running, tmp_path):
     read = read_history(TableFile(path=str(tmp_path / "h.csv")), date(2000, 12, 31))
     tables = calibrate_contracts(read, Bands([12, 48], [12, 24, 36, 48, 60]), 2, "h.csv").tables
     found = tables["segments"].set_index("name").loc[true.index]
-    assert tables["segments"]["exposure"].sum() == pytest.approx(history["outstanding"][history["status"] == "active"].sum())
+    assert tables["segments"]["exposure"].sum() == pytest.approx(
+        history["outstanding"][history["status"] == "active"].sum()
+    )
 
     sizes = tables["life_table"].groupby("segment")["contracts"]
     n, squares = sizes.sum()[true.index], sizes.agg(lambda each: (each**2).sum())[true.index]

@@ -78,7 +78,9 @@ def test_files_are_replaced_only_when_asked_and_names_stay_text(tmp_path):
 
 def test_the_installed_command_with_the_users_own_bands(tmp_path):
     (tmp_path / "h.csv").write_text(HISTORY)
-    run = run_command("calibrate", "h.csv", "--out", ".", "--term-bands", "0", "--age-bands", "12", "--json", cwd=tmp_path)
+    run = run_command(
+        "calibrate", "h.csv", "--out", ".", "--term-bands", "0", "--age-bands", "12", "--json", cwd=tmp_path
+    )
     found = json.loads(run.stdout)
     assert [(row["age_months"], row["next"]) for row in found["segments"]] == [("0 to 11", "B"), ("12 or more", None)]
     # The rates 0.8 and 1/3, a year each, have the ranks 2 and 1.
@@ -91,7 +93,9 @@ def test_each_way_of_saving_reads_alike(kind, tmp_path):
     (tmp_path / "h.csv").write_text(HISTORY)
     options = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y", "encoding": "utf-16"} if kind == "csv" else {}
     getattr(table, "to_excel" if kind == "xlsx" else f"to_{kind}")(path, index=False, **options)
-    plain, other = (read_history(TableFile(path=str(each), day_first=True), None) for each in (tmp_path / "h.csv", path))
+    plain, other = (
+        read_history(TableFile(path=str(each), day_first=True), None) for each in (tmp_path / "h.csv", path)
+    )
     pd.testing.assert_frame_equal(plain.table.reset_index(drop=True), other.table.reset_index(drop=True))
 
 
@@ -102,7 +106,9 @@ def test_a_long_text_reads_as_a_short_one(tmp_path):
         (tmp_path / "h.csv").write_text(text)
         tables.append(read_history(TableFile(path=str(tmp_path / "h.csv")), None).table)
     pd.testing.assert_frame_equal(*tables)
-    assert "row 6: it has more cells" in calibrate(tmp_path, long.replace(",100,0", ",1,100,0") + " " * 1_000_000).stderr
+    assert (
+        "row 6: it has more cells" in calibrate(tmp_path, long.replace(",100,0", ",1,100,0") + " " * 1_000_000).stderr
+    )
 
 
 class Amounts(Record):
@@ -114,7 +120,11 @@ AMOUNTS = st.from_regex(r"\A(€|-)?[019]{1,2}([ ,.][019]{3})?([.,][05]{1,3})?(e
 
 
 @settings(max_examples=60)
-@given(st.lists(st.tuples(AMOUNTS, st.sampled_from(["0", "1", "5%", "7,5 %", "0.25", "1", "2", 0.5])), min_size=1, max_size=3))
+@given(
+    st.lists(
+        st.tuples(AMOUNTS, st.sampled_from(["0", "1", "5%", "7,5 %", "0.25", "1", "2", 0.5])), min_size=1, max_size=3
+    )
+)
 def test_columns_read_as_rows_do(rows):
     grid = Grid("table", [["amount", "rate"], *rows])
 

@@ -17,8 +17,16 @@ NPI_SWEEP = {"insurer_horizon": ["default", "claim"], "correlation": ["10%", 0.5
 @pytest.mark.parametrize(
     ("job", "sweep", "one"),
     [
-        (LEASE, {"factor_variance": [1, 2, 4], "recoveries": ["capped", "all"]}, {"factor_variance": 4, "recoveries": "capped"}),
-        (NPI | {"book": {"airline_insurer_correlation": 0}}, NPI_SWEEP, {"correlation": 0.1, "insurer_horizon": "claim"}),
+        (
+            LEASE,
+            {"factor_variance": [1, 2, 4], "recoveries": ["capped", "all"]},
+            {"factor_variance": 4, "recoveries": "capped"},
+        ),
+        (
+            NPI | {"book": {"airline_insurer_correlation": 0}},
+            NPI_SWEEP,
+            {"correlation": 0.1, "insurer_horizon": "claim"},
+        ),
         (NPI | {"engine": "exact"}, NPI_SWEEP, {"correlation": 0.5, "insurer_horizon": "default"}),
     ],
 )
@@ -33,7 +41,12 @@ def test_a_combination_equals_its_own_run(job, sweep, one, tmp_path):
 
 
 def test_capping_the_gains_changes_nothing_else(tmp_path):
-    job = LEASE | {"sweep": {"recoveries": ["all", "capped"]}, "keep_scenarios": True, "scenarios": 3000, "levels": [0.9]}
+    job = LEASE | {
+        "sweep": {"recoveries": ["all", "capped"]},
+        "keep_scenarios": True,
+        "scenarios": 3000,
+        "levels": [0.9],
+    }
     found = npi_dist.submit(job, tmp_path / "run", cluster="serial")
     kept = xr.open_zarr(tmp_path / "run", group="scenarios", chunks=None)["loss"]
     xr.testing.assert_allclose(kept.mean("scenario"), found["loss_mean"])
@@ -63,4 +76,6 @@ def test_bad_sweeps(job, sweep, message):
 
 def test_a_warning_names_its_combination():
     job = load_job(lease_job(segment(pd_std=0.03), sweep={"factor_variance": [1, 4]}))
-    assert cautions(job) == ["with factor_variance = 1: segment S: its pd_std implies a factor weight of 1.5, capped at 1"]
+    assert cautions(job) == [
+        "with factor_variance = 1: segment S: its pd_std implies a factor weight of 1.5, capped at 1"
+    ]

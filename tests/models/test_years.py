@@ -29,11 +29,14 @@ def moments_by_pool(segments, paths, years, variance, common, first, second):
         return total
 
     for pool in (None, *range(len(segments))):
-        ends = [(start, t) for start, path in enumerate(paths) for t, at in enumerate(path[:years]) if pool in (None, at)]
+        ends = [
+            (start, t) for start, path in enumerate(paths) for t, at in enumerate(path[:years]) if pool in (None, at)
+        ]
         counts = [each["contracts"] for each in segments]
         defaults = sum(counts[start] * together(paths[start], [], t, -1) for start, t in ends)
         pairs = sum(
-            counts[a] * (counts[b] - (a == b)) * together(paths[a], paths[b], s, t) for (a, s), (b, t) in product(ends, ends)
+            counts[a] * (counts[b] - (a == b)) * together(paths[a], paths[b], s, t)
+            for (a, s), (b, t) in product(ends, ends)
         )
         yield defaults * first, np.sqrt(defaults * second + (pairs - defaults**2) * first**2)
 

@@ -20,7 +20,10 @@ def capital(job: CreditRiskPlusJob, laws: Sequence[SegmentLaw], loss: Measure, t
     irb = np.array(
         [
             [
-                [segment.exposure * irb_capital(accord, segment.pd, lgd, corporate) for lgd in (None, _own_lgd(segment, law))]
+                [
+                    segment.exposure * irb_capital(accord, segment.pd, lgd, corporate)
+                    for lgd in (None, _own_lgd(segment, law))
+                ]
                 for accord in ACCORDS
             ]
             for segment, law in zip(job.segments, laws, strict=True)

@@ -121,13 +121,17 @@ class CreditRiskPlusJob(Job):
 
 def _impossible_settings(job: CreditRiskPlusJob) -> Iterator[Fault]:
     if len(job.segments) * job.years > _MOST_SEGMENT_YEARS:
-        yield Fault(("years",), f"with {len(job.segments):,} segments, give at most {_MOST_SEGMENT_YEARS // len(job.segments)}")
+        yield Fault(
+            ("years",), f"with {len(job.segments):,} segments, give at most {_MOST_SEGMENT_YEARS // len(job.segments)}"
+        )
     for segment in job.segments if job.recoveries == "sale" else ():
         if segment.sale_loss_probability == 0 or (segment.sale_loss_probability is None and segment.lgd is not None):
             continue
         if missing := [key for key in _LOGNORMAL[:3] if getattr(segment, f"sale_{key}") is None]:
             columns = ", ".join(f"sale_{key}" for key in missing)
-            yield Fault(("recoveries",), f"'sale' needs {columns} for segment {segment.name}. Add them, or use 'capped'")
+            yield Fault(
+                ("recoveries",), f"'sale' needs {columns} for segment {segment.name}. Add them, or use 'capped'"
+            )
 
 
 def successors(job: CreditRiskPlusJob) -> list[int | None]:

@@ -84,7 +84,9 @@ class SegmentLaw:
         scratch.loss.fill(0)
         for side, count in zip(self.severities, counts, strict=True):
             if side.sigma > 0:
-                add_lognormal_sums(streams.losses if side.median > 0 else streams.gains, count, side.median, side.sigma, scratch.loss)
+                add_lognormal_sums(
+                    streams.losses if side.median > 0 else streams.gains, count, side.median, side.sigma, scratch.loss
+                )
             elif side.median:
                 scratch.loss += np.multiply(count, side.median, out=scratch.rate)
         return scratch.loss
