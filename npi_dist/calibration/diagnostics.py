@@ -64,7 +64,7 @@ def fit_tests(logs: Floats) -> Row:
     size = min(len(logs), _LARGEST_REPLICATE)
     found, null = fit_statistics(logs), _null_statistics(size) * [[1], [np.sqrt(size / len(logs))], [1]]
     chances = (1 + (null >= found[:, None] - 1e-12).sum(axis=1)) / (1 + _REPLICATES)
-    row = {}
+    row: Row = {}
     for name, statistic, chance in zip(FIT_TESTS, found, chances, strict=True):
         row |= {name: statistic, f"{name}_p": chance}
     return row
