@@ -6,7 +6,7 @@ Their laws are convolved at each node of a quadrature over the factor, and then 
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,10 @@ from scipy.special import ndtr
 
 from npi_dist.credit.curves import Floats
 from npi_dist.models.npi.moments import gauss_panels
-from npi_dist.models.npi.outcomes import SAME
+from npi_dist.models.npi.outcomes import SAME, midpoints
 from npi_dist.models.npi.structure import Integers
 
-_LOW, _HIGH = -12, 9  # of a factor. Joint defaults of strong names come from far down
+_LOW, _HIGH = -10, 8  # of a factor, which leaves out 1e-23 of the defaults' side
 _ROOM = 2**22  # numbers in a working array
 _MOST_ON_THE_RIGHT = 256
 
@@ -29,9 +29,9 @@ class Law(NamedTuple):
 
 
 def default_rate_laws(
-    shares: Floats, thresholds: Floats, group: Integers, correlation: float, group_correlation: float, outcomes: int
+    shares: Floats, thresholds: Floats, group: Integers, correlation: float, group_correlation: float, rates: Floats
 ) -> Iterator[Floats]:
-    """The probability of each of the rate's `outcomes`, (date, outcome), a few dates at a time.
+    """The probability of each of the possible `rates`, (date, rate), a few dates at a time.
 
     `thresholds` is (insurer, date), and `group` gives related insurers one number.
     """
@@ -41,7 +41,7 @@ def default_rate_laws(
     loading, rest = math.sqrt(correlation), math.sqrt(1 - correlation)
     inner = math.sqrt(max(group_correlation - correlation, 0)), math.sqrt(1 - group_correlation)
 
-    largest = max(blocks, key=len)
+    largest, outcomes = max(blocks, key=len), len(rates)
     width = _nodes(thresholds[:, :1], loading, rest)[0].shape[-1]
     depth = _nodes(thresholds[largest, :1], *inner)[0].shape[-1] if len(largest) > 1 else 1
     size = max(max(width, _MOST_ON_THE_RIGHT) * outcomes, width * depth * min(2 ** len(largest), outcomes))
@@ -56,7 +56,10 @@ def default_rate_laws(
             else _insurer_law(shares[block[0]], room[block[0]], rest)
             for block in blocks
         ]
-        yield _average_sum(parts, weights).probability.T
+        law = _average_sum(parts, weights)
+        nearest = np.searchsorted(midpoints(rates), law.rates)
+        yield np.array([np.bincount(nearest, row, outcomes) for row in law.probability.T])
+    _sums.cache_clear()
 
 
 def _group_law(shares: Floats, room: Floats, loading: float, rest: float) -> Law:
@@ -78,8 +81,8 @@ def _nodes(thresholds: Floats, loading: float, rest: float) -> tuple[Floats, Flo
     if loading == 0:
         return np.zeros(1), np.ones(1)
     count, turn = len(thresholds), rest / loading  # a conditional PD turns from 1 to 0 over a few times `turn`
-    # The trapezoid rule's error is about exp(-2π²·(scale/step)²), which is 4e-14 here.
-    step = 0.8 * turn / math.sqrt(turn**2 + count)
+    # The trapezoid rule's error is about exp(-2π²·(scale/step)²), which is 1e-12 here.
+    step = 0.85 * turn / math.sqrt(turn**2 + count)
     around = np.linspace(-8, 8, 8 * math.ceil(math.sqrt(count)) + 1) * turn if turn else np.zeros(1)
     if step * 8 * (_HIGH - _LOW + count * len(around)) > _HIGH - _LOW:
         factor = np.arange(_LOW, _HIGH, step)
@@ -105,26 +108,30 @@ def _average_sum(parts: Sequence[Law], weights: Floats) -> Law:
         sizes[side] *= len(part.rates)
     left, right = (reduce(_convolve, half) for half in halves)
     joint = np.moveaxis(left.probability, 0, -2) @ np.moveaxis(right.probability * weights, 0, -1)
-    rates, order, is_new = _sums(left.rates, right.rates)
-    pairs = joint.reshape(*joint.shape[:-2], -1)[..., order]
-    return Law(rates, np.moveaxis(np.add.reduceat(pairs, np.flatnonzero(is_new), axis=-1), -1, 0))
+    rates, order, is_new = _sums(left.rates.tobytes(), right.rates.tobytes())
+    pairs = np.moveaxis(joint.reshape(*joint.shape[:-2], -1), -1, 0)[order]
+    return Law(rates, pairs if is_new.all() else np.add.reduceat(pairs, np.flatnonzero(is_new)))
 
 
 def _convolve(left: Law, right: Law) -> Law:
     if len(left.rates) == 1:
         return right
-    rates, order, is_new = _sums(left.rates, right.rates)
+    rates, order, is_new = _sums(left.rates.tobytes(), right.rates.tobytes())
     place = np.empty_like(order)
     place[order] = np.cumsum(is_new) - 1
     probability = np.zeros((len(rates), *left.probability.shape[1:]))
     for places, chance in zip(place.reshape(len(left.rates), -1).T, right.probability, strict=True):
-        probability[places] += left.probability * chance
+        if np.diff(places).all():
+            probability[places] += left.probability * chance
+        else:  # two rates barely apart now count as one
+            np.add.at(probability, places, left.probability * chance)
     return Law(rates, probability)
 
 
-def _sums(left: Floats, right: Floats) -> tuple[Floats, Integers, NDArray[np.bool_]]:
+@lru_cache(maxsize=128)  # every date asks the same
+def _sums(left: bytes, right: bytes) -> tuple[Floats, Integers, NDArray[np.bool_]]:
     """The different sums of a left and a right rate; the order that sorts all pairs; and where a new sum begins."""
-    sums = np.add.outer(left, right).ravel()
+    sums = np.add.outer(np.frombuffer(left), np.frombuffer(right)).ravel()
     order = np.argsort(sums, kind="stable")
     is_new = np.diff(sums[order], prepend=-1) > SAME
     return sums[order][is_new], order, is_new
