@@ -88,8 +88,11 @@ def calibrate_contracts(history: Contracts, bands: Bands, factor_variance: float
         owed = active["outstanding"][active["band"] == index]
         rows["segments"].append(
             {
-                "name": name, "term_months": span(band.terms), "age_months": span(band.ages),
-                "contracts": len(owed), "exposure": owed.sum(),
+                "name": name,
+                "term_months": span(band.terms),
+                "age_months": span(band.ages),
+                "contracts": len(owed),
+                "exposure": owed.sum(),
                 **default_law(name, _by_year(observed) if years.empty else years, factor_variance, warnings),
                 **loss_law(name, defaults if own.empty else own, warnings),
                 "next": bands.all[index + 1].name if band.ages[1] and index + 1 in entered else None,

@@ -21,6 +21,8 @@ from npi_dist.inputs.validation import Fault, FaultsError, explain, raise_any, u
 Row = TypeVar("Row", bound=Record)
 Check = Callable[[Sequence[Row]], Iterator[Fault]]  # its faults' keys are (index of the row, column), or fewer
 
+LONG_ROW = "it has more cells than the header. Put quotes around any cell that holds the delimiter"
+
 
 def table(record: type[Row], *checks: Check[Row], most: int) -> WrapValidator:
     """Makes a field of `list[record]` also take a file's path, its options, or a DataFrame."""
@@ -52,7 +54,7 @@ def read_table(
 
     pandas, folder = sys.modules.get("pandas"), (info.context or {}).get("folder", ".")
     if pandas and isinstance(value, pandas.DataFrame):
-        return _Reader(record, frame_grid(value, f"the DataFrame given as `{info.field_name}`"), folder).rows(check)
+        return Reader(record, frame_grid(value, f"the DataFrame given as `{info.field_name}`"), folder).rows(check)
     if isinstance(value, str | os.PathLike):
         value = {"path": value}
     if isinstance(value, Mapping) and "path" in value:
@@ -60,7 +62,9 @@ def read_table(
         if folder is None:
             raise ValueError("a stored job cannot name a file. Give the table's rows")
         path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
-        return _Reader(record, read_grid(path, options, partial(_score, record)), folder, options.decimal).rows(check)
+        return Reader(record, read_grid(path, options, partial(header_score, record)), folder, options.decimal).rows(
+            check
+        )
     if not isinstance(value, list | tuple):
         raise ValueError("this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])")
     rows: list[Row] = inline(value)
@@ -92,7 +96,7 @@ def _heading(cell: Any) -> str:
     return "" if cell is None else f"{cell:g}" if isinstance(cell, float) else str(cell).strip()
 
 
-def _is_blank(cell: Any) -> bool:
+def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
@@ -100,8 +104,8 @@ def _required(record: type[Record]) -> list[str]:
     return [key for key, field in record.model_fields.items() if field.is_required()]
 
 
-def _score(record: type[Record], cells: Cells) -> tuple[int, int]:
-    keys = {record.key_for(_heading(cell)) for cell in cells if not _is_blank(cell)} - {None}
+def header_score(record: type[Record], cells: Cells) -> tuple[int, int]:
+    keys = {record.key_for(_heading(cell)) for cell in cells if not is_blank(cell)} - {None}
     return len(keys.intersection(_required(record))), len(keys)
 
 
@@ -121,40 +125,41 @@ def _lookalikes(record: type[Record], found: Collection[str], ignored: Sequence[
     return alike
 
 
-class _Reader(Generic[Row]):
+class Reader(Generic[Row]):
     """Finds a grid's header and reads the rows under it, reporting all their faults together."""
 
     def __init__(self, record: type[Row], grid: Grid, folder: Path | str | None, decimal: str | None = None) -> None:
         self.record, self.grid, self.folder, self.decimal = record, grid, folder, decimal
-        scores = [_score(record, cells) for cells in grid.rows[:TOP_ROWS]]
+        scores = [header_score(record, cells) for cells in grid.rows[:TOP_ROWS]]
         if not any(known for _, known in scores):
             cure = f"Give one with the columns {', '.join(record.model_fields)}"
             raise InputError(f"{grid.source}: no header row was found. {cure}")
         self.header = scores.index(max(scores))
         self.headings = [_heading(cell) for cell in grid.rows[self.header]]
         self.columns = self._find_columns()
+        self.width = max(index for index, heading in enumerate(self.headings) if heading) + 1
 
     def rows(self, check: Check[Row]) -> list[Row]:
         cells, problems = self._cells()
-        context = {"decimal": self.decimal or self._decimal_mark(cells), "folder": self.folder}
+        context = {"decimal": self.decimal or self.decimal_mark(cells), "folder": self.folder}
         rows = []
         for number, values in cells.items():
             try:
                 rows.append(self.record.model_validate(nested(self.record, values), context=context))
             except ValidationError as error:
                 for fault in explain(error, self.record):
-                    problems.append(fault if isinstance(fault, str) else self._say(number, *fault))
+                    problems.append(fault if isinstance(fault, str) else self.say(number, *fault))
             except ValueError as error:
-                problems.append(self._say(number, (), str(error)))
+                problems.append(self.say(number, (), str(error)))
         if not problems:
             numbers = list(cells)
             for keys, message in check(rows):
-                problems.append(self._say(numbers[int(keys[0])] if keys else None, keys[1:], message))
+                problems.append(self.say(numbers[int(keys[0])] if keys else None, keys[1:], message))
         if problems:
             raise InputError(*problems)
         return rows
 
-    def _say(self, row: int | None, keys: Sequence[str | int], message: str) -> str:
+    def say(self, row: int | None, keys: Sequence[str | int], message: str) -> str:
         place = self.grid.source + ("" if row is None else f", row {row}")
         if keys:
             whole = ".".join(map(str, keys))
@@ -201,23 +206,22 @@ class _Reader(Generic[Row]):
     def _under(self, column: int) -> list[Any]:
         """A column's filled cells."""
         rows = self.grid.rows[self.header + 1 :]
-        return [row[column] for row in rows if column < len(row) and not _is_blank(row[column])]
+        return [row[column] for row in rows if column < len(row) and not is_blank(row[column])]
 
     def _cells(self) -> tuple[dict[int, dict[str, Any]], list[str]]:
         """The filled cells of each row that has any, by row number and key; and the rows that are too long."""
-        width = max(index for index, heading in enumerate(self.headings) if heading) + 1
+        blanks = {key: "" for key in self.record.blanks if key in self.columns}
         start = self.header + 1
         cells, problems = {}, []
         for number, row in enumerate(self.grid.rows[start:], start + self.grid.first_row):
-            values = {key: row[at] for key, at in self.columns.items() if at < len(row) and not _is_blank(row[at])}
-            if self.grid.delimited and not all(map(_is_blank, row[width:])):
-                message = "it has more cells than the header. Put quotes around any cell that holds the delimiter"
-                problems.append(self._say(number, (), message))
+            values = {key: row[at] for key, at in self.columns.items() if at < len(row) and not is_blank(row[at])}
+            if self.grid.delimited and not all(map(is_blank, row[self.width :])):
+                problems.append(self.say(number, (), LONG_ROW))
             elif values:
-                cells[number] = values
+                cells[number] = blanks | values
         return cells, problems
 
-    def _decimal_mark(self, cells: Mapping[int, Mapping[str, Any]]) -> str | None:
+    def decimal_mark(self, cells: Mapping[int, Mapping[str, Any]]) -> str | None:
         """The mark that the numbers give away. They must agree on it, and on their currency."""
         numeric = {key for key in self.columns if not holds_text(self.record, key)}
         marks: dict[str, str] = {}

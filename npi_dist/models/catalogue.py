@@ -11,7 +11,7 @@ from npi_dist.inputs.job_file import apply_setting, read_toml, validate
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Keys
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
-from npi_dist.models.job import Job
+from npi_dist.models.job import Job, combinations, describe_combination, variants
 from npi_dist.models.npi.job import NpiJob
 
 if TYPE_CHECKING:
@@ -48,11 +48,20 @@ def _check(data: Mapping[str, Any], name: str, folder: Path | None, flags: Mappi
             "missing." if kind is None else f"{kind!r} is not a model of this version.{did_you_mean(str(kind), _JOBS)}"
         )
         raise InputError(f"{flags.get(('model',), name)}, model: {fault} Use {' or '.join(map(repr, _JOBS))}")
-    return validate(_JOBS[kind], data, name, folder, flags)
+    job = validate(_JOBS[kind], data, name, folder, flags)
+    # A swept value may be sound alone, and yet not go with the other keys.
+    for values in combinations(job) if job.sweep else ():
+        variant = {**dict(job), **values, "sweep": None}
+        validate(type(job), variant, f"{name}, sweep with {describe_combination(values)}", folder)
+    return job
 
 
 def build_model(job: Job) -> "Model":
     # Imported here, so that a job is checked before Numba loads.
+    if job.sweep:
+        from npi_dist.models.sweep import sweep_of
+
+        return sweep_of(job, [build_model(variant) for variant in variants(job)])
     if isinstance(job, NpiJob):
         from npi_dist.models.npi.model import NpiModel
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from npi_dist.models.job import SWEEPABLE
 from npi_dist.models.model import Measure
 from npi_dist.tally.statistics import moment_statistics, tail_statistics
 from npi_dist.tally.tally import Tally
@@ -65,6 +66,11 @@ _DESCRIPTIONS = {
     "loss_mean_exact": ("mean of the cumulative loss, by quadrature", MONEY),
     "insurer_expected_loss": ("part of the book's mean final loss that the insurer leaves unpaid", MONEY),
     "insurer_shortfall_contribution": ("part of the book's final shortfall that the insurer leaves unpaid", MONEY),
+    "accord": ("Basel formula: the proposals of January and November 2001, Basel II or Basel III", NUMBER),
+    "approach": ("IRB approach: with the supervisor's LGD (foundation), or the segment's own (advanced)", NUMBER),
+    "capital_model": ("99.9% quantile of the first year's loss, less its mean", MONEY),
+    "capital_irb": ("capital under the IRB formula", MONEY),
+    **{f"sweep_{key}": (f"value of the job's key {key}", NUMBER) for key in SWEEPABLE},
 }
 RESULT_NAMES = (*_DESCRIPTIONS, *(f"{measure}_{name}" for measure in ("default_rate", "loss") for name in _STATISTICS))
 

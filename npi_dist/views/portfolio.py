@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from npi_dist.views.capital import capital_summary
 from npi_dist.views.tables import Summary, Table, counted, exact_percent, money, percent
 
 
@@ -14,16 +15,32 @@ def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     factors = "one common factor" if job["factors"] == "common" else "independent factors"
     last = results.isel(period=-1)
     total = last.sel(pool="total")
+    years = results.sizes["period"]
+    recoveries = {"all": "", "capped": ", no gains", "sale": ", the asset's sale alone and no gains"}[job["recoveries"]]
     return [
-        f"CreditRisk+ over one year: {counted(len(job['segments']), 'segment')}, {counted(contracts, 'contract')}, "
-        f"{factors} of variance {job['factor_variance']:g}",
+        f"CreditRisk+ over {'one year' if years == 1 else f'{years} years'}: {counted(len(job['segments']), 'segment')}, "
+        f"{counted(contracts, 'contract')}, {factors} of variance {job['factor_variance']:g}{recoveries}",
         total_moments(total),
         total_tail(total),
+        *([_by_year(results.sel(pool="total"))] if years > 1 else []),
         loss_by_pool(last, "segment"),
         "Amounts are in the exposure's currency, and a negative loss is a gain. The quantile at 99% is the loss that "
         "1% of scenarios exceed, and the shortfall is the mean loss in that worst 1%. The interval shows the sampling "
-        "error, which more scenarios narrow.",
+        "error, which more scenarios narrow."
+        + " A loss counts in the segment that its contract has reached, and exposures are those at the start."
+        * (years > 1),
+        *(capital_summary(results, job) if "capital_model" in results else []),
     ]
+
+
+def _by_year(total: xr.Dataset) -> Table:
+    names = ("period", "loss_mean", "loss_std", "loss_quantile")
+    rows = [
+        [str(year), money(mean), money(std), *map(money, quantiles)]
+        for year, mean, std, quantiles in zip(*(total[name].values for name in names), strict=True)
+    ]
+    header = ["Year", "Mean", "Deviation", *map(exact_percent, total["level"].values)]
+    return Table("Total loss by the end of each year, with its quantiles", header, rows)
 
 
 def _beside_exposure(amount: float, exposure: float) -> list[str]:

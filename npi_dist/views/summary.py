@@ -8,6 +8,7 @@ import xarray as xr
 
 from npi_dist.views.npi import npi_summary
 from npi_dist.views.portfolio import segment_summary
+from npi_dist.views.sweep import sweep_summary
 from npi_dist.views.tables import Summary, Table, byte_size, counted, duration
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ _SUMMARIES = {"npi": npi_summary, "creditrisk+": segment_summary}
 def summarise(results: xr.Dataset) -> Summary:
     attributes = results.attrs
     job = json.loads(attributes["job"])
-    heading, *rest = _SUMMARIES[attributes["model"]](results, job)
+    heading, *rest = (sweep_summary if job.get("sweep") else _SUMMARIES[attributes["model"]])(results, job)
     if job["engine"] == "exact":
         return [f"{heading}\nExact engine: nothing was sampled", *rest]
     return [f"{heading}\n{counted(attributes['scenarios'], 'scenario')}, seed {attributes['seed']}", *rest]

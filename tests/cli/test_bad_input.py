@@ -35,7 +35,7 @@ def refused(here, monkeypatch):
         (NPI, TOP, TOP + "\nlevels = [1]", "levels: a level must lie strictly", "0.999"),
         (NPI, TOP, TOP + '\nsensitivity = "no"', "sensitivity", "true or false"),
         (LEASE, "factor_variance = 2", 'engine = "exact"', "engine", "Use 'simulation'"),
-        (NPI, TOP, TOP + "\nsweep = { correlation = [0.1] }", "does not support `sweep`", "--set"),
+        (NPI, TOP, TOP + "\nsweep = { seed = [1] }", "sweep, seed: this cannot be swept", "Use correlation"),
         (NPI, TOP, TOP + "\nblock_size = 1", "100,000,000 blocks", "raise `block_size`"),
         (NPI, TOP, "", "job.toml, model: missing", "'npi' or 'creditrisk+'"),
         (NPI, TOP, 'model = "NPI"', "model", "Did you mean 'npi'?"),
@@ -82,7 +82,7 @@ def refused(here, monkeypatch):
         (SEGMENTS, "8.722", "6136", "row 3, column loss_mu", "natural log"),
         (SEGMENTS, "7.864", "", "row 3, column gain_mu: missing", "can end in a gain"),
         (LEASE, "factor_variance = 2", "factor_variance = -1", "factor_variance: -1 is out of range", "from 0"),
-        (LEASE, "factor_variance = 2", "years = 3", "years", "Use 1"),
+        (LEASE, "factor_variance = 2", "years = 0", "years", "from 1"),
     ],
 )
 def test_bad_jobs(here, refused, file, old, new, place, cure):
