@@ -17,8 +17,9 @@ def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     total = last.sel(pool="total")
     years = results.sizes["period"]
     recoveries = {"all": "", "capped": ", no gains", "sale": ", the asset's sale alone and no gains"}[job["recoveries"]]
+    horizon = "one year" if years == 1 else f"{years} years"
     return [
-        f"CreditRisk+ over {'one year' if years == 1 else f'{years} years'}: {counted(len(job['segments']), 'segment')}, "
+        f"CreditRisk+ over {horizon}: {counted(len(job['segments']), 'segment')}, "
         f"{counted(contracts, 'contract')}, {factors} of variance {job['factor_variance']:g}{recoveries}",
         total_moments(total),
         total_tail(total),
