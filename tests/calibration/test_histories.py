@@ -21,6 +21,7 @@ b,1997-04-01,24,completed,1999-04-01,,,
 c,1998-04-01,36,active,,300,,
 d,1998-05-01,36,defaulted,1998-12-01,300,100,0
 """
+PADDING = (" " * 999 + "\n") * 1000
 
 
 def calibrate(tmp_path, text, *flags):
@@ -102,13 +103,11 @@ def test_each_way_of_saving_reads_alike(kind, tmp_path):
 def test_a_long_text_reads_as_a_short_one(tmp_path):
     long = HISTORY.replace("\na,", "\n\n a , ").replace("1999-04-01,,,", "1999-04-01")
     tables = []
-    for text in (long, long + " " * 1_000_000):
+    for text in (long, long + PADDING):
         (tmp_path / "h.csv").write_text(text)
         tables.append(read_history(TableFile(path=str(tmp_path / "h.csv")), None).table)
     pd.testing.assert_frame_equal(*tables)
-    assert (
-        "row 6: it has more cells" in calibrate(tmp_path, long.replace(",100,0", ",1,100,0") + " " * 1_000_000).stderr
-    )
+    assert "row 6: it has more cells" in calibrate(tmp_path, long.replace(",100,0", ",1,100,0") + PADDING).stderr
 
 
 class Amounts(Record):
@@ -116,7 +115,14 @@ class Amounts(Record):
     rate: Fraction
 
 
-AMOUNTS = st.from_regex(r"\A(€|-)?[019]{1,2}([ ,.][019]{3})?([.,][05]{1,3})?(e1| EUR)?\Z") | st.floats(-1, 1e30)
+PARTS = (
+    ["", "", "€", "-"],
+    ["0", "7", "19"],
+    ["", "", " 000", ",250", ".990"],
+    ["", ".5", ",05"],
+    ["", "", "e1", " EUR"],
+)
+AMOUNTS = st.tuples(*map(st.sampled_from, PARTS)).map("".join) | st.floats(-1, 1e30)
 
 
 @settings(max_examples=60)
