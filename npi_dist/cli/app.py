@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from npi_dist.cli import runs, solvency
+from npi_dist.cli import calibration, runs, solvency
 from npi_dist.cli.reporting import reporting
 from npi_dist.errors import printable
 from npi_dist.version import __version__
@@ -18,6 +18,7 @@ from npi_dist.version import __version__
 # Plain help, because the rich kind takes longer to load than all the rest.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(runs.app)
+app.add_typer(calibration.app)
 app.add_typer(solvency.app)
 
 
@@ -60,7 +61,8 @@ def main() -> None:
     # Nothing here needs BLAS's threads, which would spin beside the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # xarray loads dask.array, in half a second, only to see that our arrays are not Dask's. It can do without.
-    sys.modules.setdefault("dask.array", None)  # type: ignore[arg-type]
+    if "calibrate" not in sys.argv[1:2]:  # which needs no xarray, and whose scipy.stats would trip over the None
+        sys.modules.setdefault("dask.array", None)  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Collecting garbage among the imports' objects, at start-up and at exit, would take a fifth of a small job's time.
