@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 
@@ -12,6 +13,9 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# No test may look for a cloud's credentials beyond this machine.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 # A shell's background job ignores Ctrl-C, and so would the commands that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)

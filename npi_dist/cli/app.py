@@ -60,9 +60,6 @@ def init(
 def main() -> None:
     # Nothing here needs BLAS's threads, which would spin beside the workers.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # xarray loads dask.array, in half a second, only to see that our arrays are not Dask's. It can do without.
-    if "calibrate" not in sys.argv[1:2]:  # which needs no xarray, and whose scipy.stats would trip over the None
-        sys.modules.setdefault("dask.array", None)  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Collecting garbage among the imports' objects, at start-up and at exit, would take a fifth of a small job's time.

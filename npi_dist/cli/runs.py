@@ -62,6 +62,7 @@ def submit(
         flags += [(f"--{key}", f"{key}={value}") for key, value in given.items() if value is not None]
         checked, where = load_job(job, flags), Cluster(cluster, workers, detach=detach)
 
+        _load_xarray()
         from npi_dist import api
 
         storage = api.destination(job, out)
@@ -82,6 +83,7 @@ def resume(
 ) -> None:
     """Run what is missing or damaged, or grow the run; then reduce."""
     with reporting():
+        _load_xarray()
         from npi_dist import api
         from npi_dist.clusters.choice import Cluster
         from npi_dist.storage.locations import open_storage
@@ -94,6 +96,7 @@ def resume(
 def show(store: Store, as_json: AsJson = False) -> None:
     """Print the summary of a finished run."""
     with reporting():
+        _load_xarray()
         from npi_dist import api
 
         results = api.open_results(store)
@@ -105,11 +108,25 @@ def show(store: Store, as_json: AsJson = False) -> None:
 def reduce(store: Store, as_json: AsJson = False) -> None:
     """Compute the results again from the stored blocks."""
     with reporting():
+        _load_xarray()
         from npi_dist import api
 
         results = api.reduce(store)
         api.warn_of(api.warnings_in(results))
         _print_results(results, as_json)
+
+
+def _load_xarray() -> None:
+    """xarray takes half a second to load dask.array, once, only to see that our arrays are not Dask's."""
+    if "xarray" in sys.modules:
+        return
+    import xarray
+
+    sys.modules["dask.array"] = None  # type: ignore[assignment]
+    try:
+        xarray.Variable((), 0)
+    finally:
+        del sys.modules["dask.array"]
 
 
 def _run(run: "Callable[[], xr.Dataset | None]", store: str, cluster: str, as_json: bool) -> None:

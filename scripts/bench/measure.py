@@ -18,6 +18,7 @@ from statistics import median
 import baseline
 import npi_book
 import psutil
+from calibration import calibration
 from timing import COMMAND, Rows, cost
 
 HERE = Path(__file__).parent
@@ -138,6 +139,9 @@ class Benchmark:
     def book(self) -> Rows:
         return npi_book.book(self.folder)
 
+    def calibration(self) -> Rows:
+        return calibration(self.folder)
+
     def start(self) -> Rows:
         yield ["whole command", "seconds"]
         yield ["`--help`", f"{median(cost('--help')[0] for _ in range(5)):.2f}"]
@@ -154,7 +158,7 @@ def print_table(rows: Iterable[list[str]]) -> None:
 
 
 def main() -> None:
-    parts = ["speed", "scaling", "memory", "start", "overhead", "blocks", "exact", "book"]
+    parts = ["speed", "scaling", "memory", "start", "overhead", "blocks", "exact", "book", "calibration"]
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="+", choices=baseline.WORKLOADS, default=list(baseline.WORKLOADS))

@@ -14,7 +14,9 @@ Rows = Iterator[list[str]]  # of a table, its header first
 def cost(*arguments: object) -> tuple[float, float, float]:
     """The command's seconds, peak megabytes and CPU seconds. Local workers are its threads, so these include them."""
     start = time.perf_counter()
-    with subprocess.Popen([COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"npi-dist {arguments} failed")

@@ -163,7 +163,7 @@ def test_bad_books(here, refused, file, old, new, message):
         (["submit", LEASE, "--set", "segments.A.pd=0.1"], "changed in that file"),
         (["submit", NPI, "--workers", "0"], "--workers: 0 is out of range"),
         (["submit", NPI, "--cluster", "locl"], "Did you mean 'local'?"),
-        (["submit", NPI, "--out", "s3://bucket/run"], "keeps stores on disk"),
+        (["submit", NPI, "--out", "ftp://runs/x"], "a store cannot be kept there"),
         (["submit", NPI, "--out", "lease", "--overwrite"], "never replaced"),
         (["submit", NPI, "--out", ".", "--overwrite"], "never replaced"),
         (["show", "absent"], "absent: no such store"),

@@ -5,24 +5,16 @@ from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, ValidationInfo, model_validator
+from pydantic import model_validator
 
 from npi_dist.credit.curves import notch_of_pd
 from npi_dist.credit.ratings import AGENCIES, STRENGTHS, WEAKEST, notch_of, read_rating, read_strength
 from npi_dist.credit.solvency_ratio import pd_of_solvency_ratio
-from npi_dist.inputs.fields import Name, Record, number, text
-from npi_dist.inputs.numbers import read_number
+from npi_dist.inputs.fields import Name, Record, SolvencyRatio, text
 
 CASES = {"base": 0, "downgrade": 3}  # notches down; Figure 6
 _CONCENTRATED = 0.5 - 1e-9
 _SPLIT = 3  # notches; section 4.2.1
-_RATIO: Any = number(0, 20, '. For 150%, write 1.5 or "150%"').func
-
-
-def _ratio(value: Any, info: ValidationInfo) -> Any:
-    if isinstance(value, str) and "%" in value:
-        value = read_number(value, (info.context or {}).get("decimal"))[0]
-    return _RATIO(value, info)
 
 
 class Rated(Record):
@@ -40,7 +32,7 @@ class Insurer(Rated):
     """An insurer with a PD strength, or else agency ratings, or else a solvency ratio."""
 
     name: Name
-    solvency_ratio: Annotated[float, BeforeValidator(_ratio)] | None = None
+    solvency_ratio: SolvencyRatio | None = None
     group: Name | None = None
 
     headers: ClassVar[Mapping[str, str]] = {
