@@ -1,12 +1,12 @@
 """Prints a summary. Names are shown as text, never as markup, and no figure is cut short to fit."""
 
 import shutil
+import sys
 import textwrap
+from collections.abc import Iterator
 
-import rich.table
-from rich import box
-from rich.console import Console
-from rich.text import Text
+import typer
+from rich.cells import cell_len
 
 from npi_dist.errors import printable
 from npi_dist.views.tables import Summary, Table
@@ -15,25 +15,23 @@ _WIDEST_PROSE = 100
 
 
 def print_summary(summary: Summary) -> None:
-    console = Console(width=10_000)
-    width = min(shutil.get_terminal_size().columns, _WIDEST_PROSE) if console.is_terminal else _WIDEST_PROSE
-    for index, part in enumerate(summary):
-        if index:
-            console.print()
-        if isinstance(part, Table):
-            console.print(Text(printable(part.title), style="bold"))
-            console.print(_drawn(part))
-        else:
-            for line in part.split("\n"):
-                console.print(Text(textwrap.fill(printable(line), width)))
+    width = min(shutil.get_terminal_size().columns, _WIDEST_PROSE) if sys.stdout.isatty() else _WIDEST_PROSE
+    parts = [
+        _lines(part)
+        if isinstance(part, Table)
+        else (textwrap.fill(printable(line), width) for line in part.split("\n"))
+        for part in summary
+    ]
+    typer.echo("\n\n".join("\n".join(lines) for lines in parts))
 
 
-def _drawn(table: Table) -> rich.table.Table:
-    drawn = rich.table.Table(
-        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, header_style=""
-    )
-    for index, heading in enumerate(table.header):
-        drawn.add_column(Text(printable(heading)), justify="right" if index else "left", no_wrap=True)
-    for row in table.rows:
-        drawn.add_row(*(Text(printable(cell)) for cell in row))
-    return drawn
+def _lines(table: Table) -> Iterator[str]:
+    """By hand, because rich's tables take a tenth of a small job's time, and seconds for a book."""
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(cell_len(row[column]) for row in rows if column < len(row)) for column in range(len(table.header))]
+    yield typer.style(printable(table.title), bold=True)
+    for index, row in enumerate(rows):
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=False)]
+        yield "  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip()
+        if index == 0:
+            yield "-" * (sum(widths) + 2 * len(widths) - 2)

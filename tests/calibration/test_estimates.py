@@ -65,7 +65,7 @@ def test_a_tiny_history_worked_by_hand(tmp_path):
     )
 
 
-@pytest.mark.parametrize(("first_year", "running"), [(1981, 0.16), (1991, 0.33)])
+@pytest.mark.parametrize(("first_year", "running"), [pytest.param(1981, 0.16, marks=pytest.mark.slow), (1991, 0.33)])
 def test_known_parameters_come_back(first_year, running, tmp_path):
     script = runpy.run_path(str(ROOT / "scripts" / "lease_history.py"))
     history, true = script["history"](100_000, 1, first_year), script["SEGMENTS"][1:]
