@@ -26,7 +26,7 @@ def print_summary(summary: Summary) -> None:
 
 
 def _lines(table: Table) -> Iterator[str]:
-    """By hand, because rich's tables take a tenth of a small job's time, and seconds for a book."""
+    """Padded here, because rich's tables take a tenth of a small job's time, and seconds for a book."""
     rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(cell_len(row[column]) for row in rows if column < len(row)) for column in range(len(table.header))]
     yield typer.style(printable(table.title), bold=True)

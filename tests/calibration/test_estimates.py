@@ -35,7 +35,7 @@ k,2000-02-01,36,active,,900,,,,
 """
 
 
-def test_a_tiny_history_worked_by_hand(tmp_path):
+def test_a_tiny_history_worked_step_by_step(tmp_path):
     (tmp_path / "h.csv").write_text(TINY)
     run = invoke("calibrate", tmp_path / "h.csv", "--out", tmp_path, "--as-of", "2000-06-30")
     assert run.exit_code == 0, run.stderr
