@@ -20,22 +20,22 @@ def environment(name: str, *requirements: str) -> Path:
         *requirements,
         *((ROOT / file).read_text("utf-8") for file in ("pyproject.toml", "constraints.txt")),
     ]
-    stamp, digest = home / "installed.txt", hashlib.sha256(repr(recipe).encode()).hexdigest()
-    if not (stamp.is_file() and stamp.read_text() == digest):
-        print(f"Setting up {name}, which takes a minute or two, once", file=sys.stderr)
+    stamp = home / f"installed-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]}"
+    if not stamp.exists():
+        print(f"Setting up {name}, which takes a few minutes, once", file=sys.stderr)
         if subprocess.call([sys.executable, "-m", "venv", home]):
             sys.exit("Python could not make an environment. On Debian and Ubuntu: apt-get install python3-venv")
         if subprocess.call(
             [programs / "python", "-m", "pip", "install", "--quiet", *requirements], cwd=ROOT, stdout=sys.stderr
         ):
             sys.exit("pip could not install the requirements. See its message above")
-        stamp.write_text(digest)
+        stamp.touch()
     return programs
 
 
-def project() -> Path:
-    """The environment with npi-dist and its development tools, at the pinned versions."""
-    return environment(".venv", "--constraint", "constraints.txt", "--editable", ".[dev]")
+def project(extras: str = "") -> Path:
+    """The environment with npi-dist and any of its extras, at the pinned versions."""
+    return environment(".venv", "--constraint", "constraints.txt", "--editable", f".{extras}")
 
 
 def run(*command: "str | Path") -> None:
@@ -47,4 +47,4 @@ def run(*command: "str | Path") -> None:
 
 
 if __name__ == "__main__":
-    project()
+    project("[dev]")
