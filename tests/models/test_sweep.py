@@ -37,7 +37,7 @@ def test_a_combination_equals_its_own_run(job, sweep, one, tmp_path):
     alone = npi_dist.submit(job | one, tmp_path / "alone", cluster="serial")
     xr.testing.assert_equal(swept.sel({f"sweep_{key}": value for key, value in one.items()}, drop=True), alone)
     assert set(swept.variables) <= set(RESULT_NAMES)
-    assert sum(line.startswith("──") for line in invoke("show", tmp_path / "swept").stdout.splitlines()) == 1
+    assert sum(line.startswith("-----") for line in invoke("show", tmp_path / "swept").stdout.splitlines()) == 1
 
 
 def test_capping_the_gains_changes_nothing_else(tmp_path):
