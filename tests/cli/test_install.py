@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 def run(*command, cwd):
-    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
     done = subprocess.run([str(part) for part in command], cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
@@ -27,7 +27,7 @@ def test_an_installed_copy_runs_both_models(tmp_path, source):
     if source == "wheel":
         run(tools / "pip", "wheel", "--no-deps", clone, cwd=tmp_path)
         [requirement] = tmp_path.glob("*.whl")
-    run(tools / "pip", "install", requirement, cwd=tmp_path)
+    run(tools / "pip", "install", "--no-compile", requirement, cwd=tmp_path)
     shutil.rmtree(clone)
 
     for kind, phrase in (("npi", "Without insurance"), ("creditrisk+", "Loss by segment")):
