@@ -1,7 +1,7 @@
 # From the top of the checkout: docker build -f cluster/Dockerfile -t npi-dist:0.1.0 .
 FROM python:3.12-slim
 
-COPY pyproject.toml constraints.txt README.md /src/
+COPY pyproject.toml constraints.txt README.md LICENSE /src/
 COPY npi_dist /src/npi_dist
 COPY configs /src/configs
 RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[cloud]" && rm -r /src
