@@ -4,26 +4,26 @@ import json
 
 from npi_dist.calibration.diagnostics import FIT_TESTS
 from npi_dist.calibration.study import Study
-from npi_dist.views.tables import Summary, Table, counted, money, percent
+from npi_dist.views.tables import Listing, Summary, Table, counted, fixed, money, percent
 
 _LEVEL = 0.05
 
 
 def summarise(study: Study) -> Summary:
     segments = study.tables["segments"].to_dict("records")
-    rates = [[row["name"], percent(row["pd"]), percent(row["pd_std"]), f"{row['weight']:.3f}"] for row in segments]
+    rates = [[row["name"], percent(row["pd"]), percent(row["pd_std"]), fixed(row["weight"], 3)] for row in segments]
     title = f"Yearly default rates, with weights on a factor of variance {study.factor_variance:g}"
     header = ["Segment", "PD", "Deviation", "Weight"]
     if study.as_of is None:
-        return [Table(title, header, rates)]
+        return [Table(title, header, rates, "default_rates")]
     for cells, row in zip(rates, segments, strict=True):
-        cells += [row["term_months"], row["age_months"], f"{row['contracts']:,}", money(row["exposure"])]
+        cells += [row["term_months"], row["age_months"], fixed(row["contracts"]), money(row["exposure"])]
     chances = {row["name"]: percent(row["loss_probability"]) for row in segments}
     means = ("sale_mean", "all_mean", "sale_weighted_mean", "all_weighted_mean")
     recovered = [
         [
             row["segment"],
-            f"{row['defaults']:,.0f}",
+            fixed(row["defaults"]),
             *(percent(row[key]) for key in means),
             chances.get(row["segment"], ""),
         ]
@@ -33,11 +33,12 @@ def summarise(study: Study) -> Summary:
     contracts = int(sample["contracts"][sample["panel"] == "status"].sum())
     return [
         f"{counted(contracts, 'contract')} to {study.as_of}, in {counted(len(segments), 'segment')}",
-        Table(title, [*header, "Term, months", "Age, months", "Active", "Exposure"], rates),
+        Table(title, [*header, "Term, months", "Age, months", "Active", "Exposure"], rates, "default_rates"),
         Table(
             "Mean recovery rates, from the asset's sale and from all sources",
             ["Segment", "Defaults", "Sale", "All", "Sale, weighted", "All, weighted", "Chance of a loss"],
             recovered,
+            "recovery_rates",
         ),
         _verdicts(study),
     ]
@@ -46,7 +47,7 @@ def summarise(study: Study) -> Summary:
 def _verdicts(study: Study) -> str:
     fits, groups, times = (study.tables[f"{name}_tests"] for name in ("fit", "grouping", "stability"))
     fits = fits.assign(p=fits[[f"{name}_p" for name in FIT_TESTS]].median(axis=1)).dropna(subset="p")
-    lines = [f"Tests at the {_LEVEL:.0%} level, at which one in twenty rejects by chance:"]
+    lines = []
     for claim, tests, label in (
         ("Amounts are lognormal (by two tests of three)", fits, "{segment} {side}"),
         (
@@ -59,7 +60,8 @@ def _verdicts(study: Study) -> str:
         rejected = [label.format_map(row) for _, row in tests.iterrows() if row["p"] < _LEVEL]
         verdict = f"rejected in {len(rejected)} of {len(tests)}" if len(tests) else "too few observations to test"
         lines.append(f"{claim}: {verdict}" + (f" ({', '.join(rejected)})" if rejected else ""))
-    return "\n".join(lines)
+    title = f"Tests at the {_LEVEL:.0%} level, at which one in twenty rejects by chance"
+    return Listing("\n".join([f"{title}:", *lines]), title, lines)
 
 
 def as_json(study: Study) -> str:

@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from npi_dist.views.tables import Summary, Table
+from npi_dist.views.tables import Compound, Summary, Table, fixed, fixed_percent
 
-_ACCORDS = {"2001-01": "Jan 2001", "2001-11": "Nov 2001", "basel2": "Basel II", "basel3": "Basel III"}
+ACCORDS = {"2001-01": "Jan 2001", "2001-11": "Nov 2001", "basel2": "Basel II", "basel3": "Basel III"}
 
 
 def capital_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
@@ -24,20 +24,21 @@ def capital_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
 
 
 def _table(pools: xr.Dataset, approach: str) -> Table:
-    irb = pools["capital_irb"].sel(approach=approach, accord=list(_ACCORDS)).values
+    irb = pools["capital_irb"].sel(approach=approach, accord=list(ACCORDS)).values
     rows = [
-        [pool, _share(own, exposure), *(_share(each, exposure) + _ratio(each, own) for each in figures)]
+        [pool, _share(own, exposure), *(_beside_model(each, own, exposure) for each in figures)]
         for pool, exposure, own, figures in zip(
             pools["pool"].values, pools["exposure"].values, pools["capital_model"].values, irb, strict=True
         )
     ]
     title = f"Capital as a share of exposure, beside the IRB {approach} approach"
-    return Table(title, ["Segment", "Model", *_ACCORDS.values()], rows)
+    return Table(title, ["Segment", "Model", *ACCORDS.values()], rows, f"capital_{approach}")
 
 
 def _share(amount: float, exposure: float) -> str:
-    return f"{amount / exposure:.2%}" if exposure else "n/a"
+    return fixed_percent(amount / exposure if exposure else math.nan, 2)
 
 
-def _ratio(irb: float, own: float) -> str:
-    return f" {f'({irb / own:.2f})' if own > 0 and math.isfinite(irb / own) else '(n/a)':>7}"
+def _beside_model(irb: float, own: float, exposure: float) -> str:
+    share, ratio = _share(irb, exposure), fixed(irb / own if own > 0 else math.nan, 2)
+    return Compound(f"{share} {f'({ratio})':>7}", {"": share, "over the model": ratio})

@@ -15,24 +15,35 @@ _MOST_IN_FULL = 3  # deals
 
 def npi_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     sizes, simulated = results.sizes, job["engine"] != "exact"
-    summary: Summary = [
-        f"Aircraft non-payment insurance: {counted(sizes['deal'], 'deal')}, {counted(sizes['insurer'], 'insurer')}, "
-        f"correlation {exact_percent(job['correlation'])}, {counted(job['periods_per_year'], 'period')} a year"
-    ]
+    summary: Summary = [npi_heading(results, job)]
     if sizes["deal"] <= _MOST_IN_FULL:
-        for index, terms in enumerate(job["deals"]):
-            periods = len(terms.get("schedule", ())) or round(terms["loan"]["years"] * job["periods_per_year"])
-            summary += deal_summary(results.isel(deal=index, period=slice(periods)), job, simulated=simulated)
+        for index in range(sizes["deal"]):
+            summary += deal_summary(one_deal(results, job, index), job, simulated=simulated)
     else:
         summary += many_deals(results, job, simulated=simulated)
     if "book" in job:
         summary += book_summary(results, job["book"])
     if simulated:
-        summary.append(_self_check(results))
-    return [*summary, *_notes(job)]
+        summary.append(self_check(results))
+    return [*summary, *assumptions(job)]
 
 
-def _self_check(results: xr.Dataset) -> str:
+def npi_heading(results: xr.Dataset, job: Mapping[str, Any]) -> str:
+    sizes = results.sizes
+    return (
+        f"Aircraft non-payment insurance: {counted(sizes['deal'], 'deal')}, {counted(sizes['insurer'], 'insurer')}, "
+        f"correlation {exact_percent(job['correlation'])}, {counted(job['periods_per_year'], 'period')} a year"
+    )
+
+
+def one_deal(results: xr.Dataset, job: Mapping[str, Any], index: int) -> xr.Dataset:
+    """Up to its own last period."""
+    terms = job["deals"][index]
+    periods = len(terms.get("schedule", ())) or round(terms["loan"]["years"] * job["periods_per_year"])
+    return results.isel(deal=index, period=slice(periods))
+
+
+def self_check(results: xr.Dataset) -> str:
     found, error, exact = (results[f"expected_loss_total{part}"].values.ravel() for part in ("", "_se", "_exact"))
     sampled = error > 0
     undrawn = np.count_nonzero((found == 0) & (exact > 0))
@@ -47,7 +58,7 @@ def _self_check(results: xr.Dataset) -> str:
     )
 
 
-def _notes(job: Mapping[str, Any]) -> Iterator[str]:
+def assumptions(job: Mapping[str, Any]) -> Iterator[str]:
     when = "the claim falls due" if job["insurer_horizon"] == "claim" else "the airline defaults"
     yield (
         "The expected loss (EL) sums, over the periods, the airline's PD times the share of the debt that the "

@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from npi_dist.views.capital import capital_summary
-from npi_dist.views.tables import Summary, Table, counted, exact_percent, money, percent
+from npi_dist.views.tables import Compound, Summary, Table, counted, exact_percent, fixed, money, ordinal, percent
 
 
 def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
@@ -37,11 +37,11 @@ def segment_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
 def _by_year(total: xr.Dataset) -> Table:
     names = ("period", "loss_mean", "loss_std", "loss_quantile")
     rows = [
-        [str(year), money(mean), money(std), *map(money, quantiles)]
+        [ordinal(year), money(mean), money(std), *map(money, quantiles)]
         for year, mean, std, quantiles in zip(*(total[name].values for name in names), strict=True)
     ]
     header = ["Year", "Mean", "Deviation", *map(exact_percent, total["level"].values)]
-    return Table("Total loss by the end of each year, with its quantiles", header, rows)
+    return Table("Total loss by the end of each year, with its quantiles", header, rows, "loss_over_time")
 
 
 def _beside_exposure(amount: float, exposure: float) -> list[str]:
@@ -55,10 +55,9 @@ def total_moments(total: xr.Dataset) -> Table:
         for label, name in amounts.items()
     ]
     for label, name in (("Skewness", "loss_skewness"), ("Kurtosis (normal: 3)", "loss_kurtosis")):
-        rows.append([label, "n/a" if math.isnan(total[name]) else f"{total[name].item():.2f}", ""])
-    return Table(
-        f"Total loss, on an exposure of {money(total['exposure'].item())}", ["", "Amount", "% of exposure"], rows
-    )
+        rows.append([label, fixed(total[name].item(), 2), ""])
+    title = f"Total loss, on an exposure of {money(total['exposure'].item())}"
+    return Table(title, ["", "Amount", "% of exposure"], rows, "moments")
 
 
 def total_tail(total: xr.Dataset) -> Table:
@@ -68,13 +67,13 @@ def total_tail(total: xr.Dataset) -> Table:
         [
             exact_percent(level),
             *_beside_exposure(quantile, exposure),
-            f"{money(low)} to {money(high)}",
+            Compound(f"{money(low)} to {money(high)}", {"from": money(low), "to": money(high)}),
             *_beside_exposure(shortfall, exposure),
         ]
         for level, quantile, low, high, shortfall in zip(*(total[name].values for name in names), strict=True)
     ]
     header = ["Level", "Quantile", "% of exp.", "95% interval", "Shortfall", "% of exp."]
-    return Table("Tail of the total loss", header, rows)
+    return Table("Tail of the total loss", header, rows, "tail")
 
 
 def loss_by_pool(last: xr.Dataset, kind: str) -> Table:
@@ -86,4 +85,5 @@ def loss_by_pool(last: xr.Dataset, kind: str) -> Table:
         for pool, exposure, *amounts in zip(*columns, strict=True)
     ]
     header = [kind.capitalize(), "Exposure", "Mean", "% exp.", "Quantile", "% exp.", "Shortfall", "% exp."]
-    return Table(f"Loss by {kind}, with the quantile and shortfall at {exact_percent(level)}", header, rows)
+    title = f"Loss by {kind}, with the quantile and shortfall at {exact_percent(level)}"
+    return Table(title, header, rows, "loss_by_pool")

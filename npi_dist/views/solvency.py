@@ -8,7 +8,7 @@ from npi_dist.solvency.checklist import verdict
 from npi_dist.solvency.counterparties import Exposure, SingleName
 from npi_dist.solvency.move import Move
 from npi_dist.solvency.positions import PositionResult
-from npi_dist.views.tables import Summary, Table
+from npi_dist.views.tables import NOT_AVAILABLE, Listing, Summary, Table, exact_percent, fixed, general, ordinal
 
 Parts = Iterator[Table | str]
 
@@ -50,9 +50,9 @@ def summarise(assessment: Assessment) -> Summary:
     return [heading, *body, _listed("Left out", assessment["left_out"])]
 
 
-def _amount(amount: float) -> str:
+def _amount(amount: float, *, signed: bool = False) -> str:
     """Files come in units, thousands or millions, so small amounts keep their decimals."""
-    return f"{amount:,.{0 if abs(amount) >= 1e5 or amount == 0 else 2 if abs(amount) >= 1000 else 4}f}"
+    return fixed(amount, 0 if abs(amount) >= 1e5 or amount == 0 else 2 if abs(amount) >= 1000 else 4, signed=signed)
 
 
 def _input(amount: float) -> str:
@@ -60,15 +60,15 @@ def _input(amount: float) -> str:
 
 
 def _rate(fraction: float | None) -> str:
-    return "n/a" if fraction is None else f"{100 * fraction:.6g}%"
+    return NOT_AVAILABLE if fraction is None else exact_percent(fraction, 6)
 
 
 def _step(step: int | None) -> str:
-    return "unrated" if step is None else str(step)
+    return "unrated" if step is None else ordinal(step)
 
 
 def _listed(title: str, items: Sequence[str]) -> str:
-    return "\n".join([f"{title}:", *(_hanging("- ", item) for item in items)])
+    return Listing("\n".join([f"{title}:", *(_hanging("- ", item) for item in items)]), title, items)
 
 
 def _hanging(lead: str, text: str) -> str:
@@ -91,7 +91,7 @@ def _side_by_side(report: Assessment, law: Reading) -> Parts:
             yield "  after it, property pledged", _amount(move["pledged"]["market_scr"])
 
     rows = [(label, theirs, ours) for (label, theirs), (_, ours) in zip(column(report), column(law), strict=True)]
-    yield Table("The two readings", ["", "the report", "the regulation"], rows)
+    yield Table("The two readings", ["", "the report", "the regulation"], rows, "readings")
     if report["departures"]:
         yield _listed("Why they differ", report["departures"])
 
@@ -117,7 +117,7 @@ def _capital(reading: Reading, label: str) -> Parts:
         "default_scr": (reading["default_scr"], f"a total LGD of {_amount(inputs['total_lgd'])}"),
     }
     rows = [[_CHARGES[key], _amount(scr), basis, workings[key]["article"]] for key, (scr, basis) in cells.items()]
-    yield Table(f"Capital{label}", ["", "charge", "from", "rule"], rows)
+    yield Table(f"Capital{label}", ["", "charge", "from", "rule"], rows, "capital")
     if inputs["total_lgd"]:
         band = _BANDS[workings["default_scr"]["article"].partition("(")[2][0]]
         yield (
@@ -134,9 +134,9 @@ def _move(move: Move, positions: Sequence[PositionResult], label: str) -> Parts:
     for name, state in states.items():
         change = state["market_scr"] - before
         figures = map(_amount, (state["property"], state["spread_scr"], state["market_scr"]))
-        rows.append([name, *figures, "" if name == "Before" else "+" * (change > 0) + _amount(change)])
+        rows.append([name, *figures, "" if name == "Before" else _amount(change, signed=change > 0)])
     title = f"Moving {_input(move['amount'])} of property into the positions, {move['article']}{label}"
-    yield Table(title, ["", "property shocked", "spread risk", "market SCR", "change"], rows)
+    yield Table(title, ["", "property shocked", "spread risk", "market SCR", "change"], rows, "move")
     effect = "lowers" if move["stress"] < move["break_even_stress"] else "does not lower"
     text = (
         f"Selling {effect} the market SCR: the positions' stress averages {_rate(move['stress'])}, and the move "
@@ -158,7 +158,7 @@ def _spread(positions: Sequence[PositionResult], label: str) -> Parts:
             _amount(position["value"]),
             str(position["category"]),
             _step(position["cqs"]),
-            f"{position['duration']:g}",
+            general(position["duration"], 6),
             formula,
             _rate(position["stress"]),
             _amount(position["spread_scr"] or 0),
@@ -167,7 +167,7 @@ def _spread(positions: Sequence[PositionResult], label: str) -> Parts:
 
     if positions:
         header = ["position", "value", "category", "step", "duration", "factors", "stress", "charge", "rule"]
-        yield Table(f"Spread risk{label}", header, [row(position) for position in positions])
+        yield Table(f"Spread risk{label}", header, [row(position) for position in positions], "spread_risk")
         notes = ["A duration counts as at least 1 year, and a stress as at most 100%."]
         for position in positions:
             if position["cqs_basis"] != "given":
@@ -234,8 +234,8 @@ def _counterparties(names: Sequence[SingleName], label: str) -> Parts:
             if inputs := each["lgd_inputs"]:
                 cells = (write(inputs[key]) for key, write in formats.items())
                 parts.append([source(name, each), *cells, _amount(each["lgd"])])
-    yield Table(f"Counterparties{label}", ["name", "LGD", "PD", "PD from", "rule"], rows)
+    yield Table(f"Counterparties{label}", ["name", "LGD", "PD", "PD from", "rule"], rows, "counterparties")
     if parts:
         header = ["name", "recoverables", "risk mitigation", "collateral", "loss rate", "F", "LGD"]
-        yield Table(f"Loss given default, Article 192(2){label}", header, parts)
+        yield Table(f"Loss given default, Article 192(2){label}", header, parts, "loss_given_default")
         yield "LGD = max(loss rate × (recoverables + 50% × risk mitigation) − F × collateral, 0)"

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from npi_dist.views.tables import Summary, Table, counted, exact_percent, money, percent
+from npi_dist.views.tables import Summary, Table, counted, exact_percent, fixed, general, money, percent
 
 _SAME_NUMBERS = "Every combination starts from the same random numbers."
 
@@ -20,7 +20,7 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
         total = results.sel(pool="total").isel(period=-1)
         title = f"Total loss over {counted(round(total['years'].item()), 'year')}"
         title += f", as a share of the exposure of {money(total['exposure'].item())}"
-        rows = [[*labels, *_losses(each)] for labels, each in _combinations(total, keys)]
+        rows = [[*labels, *_losses(each)] for labels, each in combinations(total, keys)]
         header = [
             *keys,
             "Mean",
@@ -30,24 +30,24 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
             "Kurtosis",
             *map(exact_percent, total["level"].values),
         ]
-        return [heading, " ".join([*notes, "The last columns are quantiles."]), Table(title, header, rows)]
+        return [heading, " ".join([*notes, "The last columns are quantiles."]), Table(title, header, rows, "sweep")]
 
     header = ["Deal", *keys, *results["rating"].values, "Indication"]
     rows = [
         [deal, *labels, *map(percent, each["expected_loss_total"].values), _indication(each)]
         for deal in results["deal"].values
-        for labels, each in _combinations(results.sel(deal=deal, case="base"), keys)
+        for labels, each in combinations(results.sel(deal=deal, case="base"), keys)
     ]
     if "pool" in results.dims:
         level = results["level"].values.max()
         header += ["Book: mean", exact_percent(level)]
         book = results.sel(level=level).isel(period=-1)
         blanks = [""] * (results.sizes["rating"] + 1)
-        rows += [["total", *labels, *blanks] for labels, _ in _combinations(book["loss_mean"].to_dataset(), keys)]
+        rows += [["total", *labels, *blanks] for labels, _ in combinations(book["loss_mean"].to_dataset(), keys)]
         losses = (
             each
             for pool in (*results["deal"].values, "total")
-            for _, each in _combinations(book[["loss_mean", "loss_quantile"]].sel(pool=pool), keys)
+            for _, each in combinations(book[["loss_mean", "loss_quantile"]].sel(pool=pool), keys)
         )
         for row, each in zip(rows, losses, strict=True):
             row += [money(each["loss_mean"].item()), money(each["loss_quantile"].item())]
@@ -57,13 +57,13 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
         "An indication is a model's output and no credit rating. A ? marks one within sampling error of changing."
     )
     title = "Expected loss with insurance under each rating's stress, in the base case"
-    return [heading, " ".join(notes), Table(title, header, rows)]
+    return [heading, " ".join(notes), Table(title, header, rows, "sweep")]
 
 
-def _combinations(results: xr.Dataset, keys: list[str]) -> Iterator[tuple[list[str], xr.Dataset]]:
+def combinations(results: xr.Dataset, keys: list[str]) -> Iterator[tuple[list[str], xr.Dataset]]:
     dimensions = [f"sweep_{key}" for key in keys]
     for values in product(*(results[name].values for name in dimensions)):
-        labels = [value if isinstance(value, str) else f"{value:.12g}" for value in values]
+        labels = [value if isinstance(value, str) else general(value) for value in values]
         yield labels, results.sel(dict(zip(dimensions, values, strict=True)))
 
 
@@ -74,7 +74,7 @@ def _losses(total: xr.Dataset) -> list[str]:
         percent(total["loss_mean"].item() / exposure),
         percent(total["loss_mean_se"].item() / exposure, 1),
         percent(total["loss_std"].item() / exposure),
-        *("n/a" if math.isnan(each) else f"{each:.2f}" for each in shape),
+        *(fixed(each, 2) for each in shape),
         *(percent(each / exposure) for each in total["loss_quantile"].values),
     ]
 

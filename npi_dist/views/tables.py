@@ -1,42 +1,117 @@
 """The parts of a summary, and how its figures are written."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 
 @dataclass(frozen=True)
 class Table:
-    """Its first column holds labels, and the others figures."""
+    """Its first column holds labels, and the others figures. `name` is its file's, and its key in Python."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    name: str = ""
 
 
 Summary = list[Table | str]
 
 
-def percent(fraction: float, digits: int = 3) -> str:
+class Number(str):
+    """A figure as it is printed. A spreadsheet takes its unrounded `value`, and a `format` that shows it alike."""
+
+    value: float
+    format: str
+
+    def __new__(cls, text: str, value: float = math.nan, format: str = "General") -> Self:
+        cell = super().__new__(cls, text)
+        cell.value, cell.format = float(value), format
+        return cell
+
+
+class Compound(str):
+    """Several things printed in one cell. A spreadsheet gives each a column, and adds its key to the heading."""
+
+    parts: Mapping[str, str]
+
+    def __new__(cls, text: str, parts: Mapping[str, str] | None = None) -> Self:
+        cell = super().__new__(cls, text)
+        cell.parts = parts or {}
+        return cell
+
+
+class Listing(str):
+    """Lines that are laid out for a terminal. A page lays out their `lead` and `items` itself."""
+
+    lead: str
+    items: Sequence[str]
+
+    def __new__(cls, text: str, lead: str = "", items: Sequence[str] = ()) -> Self:
+        listing = super().__new__(cls, text)
+        listing.lead, listing.items = lead, items
+        return listing
+
+
+NOT_AVAILABLE = Number("n/a")
+
+
+def fixed(value: float, decimals: int = 0, *, signed: bool = False) -> Number:
+    if not math.isfinite(value):
+        return NOT_AVAILABLE
+    plain = f"#,##{_zeros(decimals)}"
+    if signed:
+        return Number(f"{value:+z,.{decimals}f}", value, f"+{plain};-{plain};{plain}")
+    return Number(f"{value:,.{decimals}f}", value, plain)
+
+
+def fixed_percent(fraction: float, decimals: int) -> Number:
+    if not math.isfinite(fraction):
+        return NOT_AVAILABLE
+    return Number(f"{fraction:,.{decimals}%}", fraction, f"{_zeros(decimals)}%")
+
+
+def percent(fraction: float, digits: int = 3) -> Number:
     """With at least `digits` significant digits, since an expected loss can be 0.0001%."""
     if not math.isfinite(fraction):
-        return "n/a"
-    if fraction == 0:
-        return "0%"
-    decimals = digits - 1 - math.floor(math.log10(abs(100 * fraction)) + 1e-9)
-    return f"{100 * fraction:.{min(max(decimals, 0), 12)}f}%"
+        return NOT_AVAILABLE
+    decimals = digits - 1 - math.floor(math.log10(abs(100 * fraction)) + 1e-9) if fraction else 0
+    return _as_printed(f"{100 * fraction + 0.0:.{min(max(decimals, 0), 12)}f}%", fraction)
 
 
-def exact_percent(fraction: float) -> str:
+def exact_percent(fraction: float, digits: int = 12) -> Number:
     """For a level or another input, which is not to be rounded."""
-    return f"{100 * fraction:.12g}%"
+    return _as_printed(f"{100 * fraction:.{digits}g}%", fraction)
 
 
-def money(amount: float) -> str:
+def general(value: float, digits: int = 12) -> Number:
+    """Without trailing zeros, and never rounded left of the point."""
+    if not math.isfinite(value):
+        return NOT_AVAILABLE
+    return fixed(value) if abs(value) >= 10**digits - 0.5 else _as_printed(f"{value:,.{digits}g}", value)
+
+
+def ordinal(value: int) -> Number:
+    """A year or a period, which takes no thousands separator."""
+    return Number(str(value), value, "0")
+
+
+def money(amount: float) -> Number:
     """Whole units, unless the amounts are evidently in thousands or millions."""
     if not math.isfinite(amount):
-        return "unbounded"
-    return f"{amount:,.0f}" if abs(amount) >= 100 else f"{amount:.3g}"
+        return Number("unbounded", amount)
+    return fixed(amount) if abs(amount) >= 100 else _as_printed(f"{amount:.3g}", amount)
+
+
+def _as_printed(text: str, value: float) -> Number:
+    mantissa, exponent, _ = text.rstrip("%").partition("e")
+    digits = _zeros(len(mantissa.partition(".")[2]))
+    return Number(text, value, "#,##" * ("," in text) + digits + "E+00" * bool(exponent) + "%" * text.endswith("%"))
+
+
+def _zeros(decimals: int) -> str:
+    return f"{0:.{decimals}f}"
 
 
 def counted(number: int, noun: str) -> str:

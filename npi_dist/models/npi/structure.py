@@ -97,12 +97,20 @@ def _schedule(deal: Deal, years: Floats, per_year: int, curves: PdCurves) -> Flo
     """For each period: the debt, the airline's PD, and the sale's proceeds under each rating's stress."""
     if deal.schedule:
         return np.array([[row.debt, row.pd, *sale_values(row)] for row in deal.schedule])
-    loan, aircraft = deal.loan, deal.aircraft
+    loan = deal.loan
     assert loan is not None
-    assert aircraft is not None
     balloon = loan.amount if loan.profile == "bullet" else loan.balloon
     rate = (loan.rate or 0) / per_year if loan.profile == "annuity" else 0
     debt = opening_balances(loan.amount, balloon, len(years), rate)
     pd = np.maximum(np.diff(curves.at(airline_strength(deal), years), prepend=0), 0)
+    return np.column_stack([debt, pd, sale_proceeds(deal, years)])
+
+
+def sale_proceeds(deal: Deal, years: Floats) -> Floats:
+    """(period, rating): what the aircraft fetches after a default in each of the deal's periods."""
+    if deal.schedule:
+        return np.array([sale_values(row) for row in deal.schedule])
+    aircraft = deal.aircraft
+    assert aircraft is not None
     unstressed = aircraft.value * (1 - aircraft.depreciation) ** (years + sale_months(deal) / 12) * (1 - aircraft.costs)
-    return np.column_stack([debt, pd, *(unstressed * (1 - stress) for _, stress in aircraft.stress)])
+    return np.column_stack([unstressed * (1 - stress) for _, stress in aircraft.stress])
