@@ -10,12 +10,13 @@ from npi_dist.errors import InputError, JobWarning, RunError
 from npi_dist.version import __version__
 
 if TYPE_CHECKING:
-    from npi_dist.api import cancel, open_results, reduce, resume, status, submit
+    from npi_dist.api import cancel, compare, open_results, reduce, report, resume, status, submit
     from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
     from npi_dist.models.npi.deals import Deal
     from npi_dist.models.npi.insurers import Insurer
     from npi_dist.models.npi.job import NpiJob
     from npi_dist.run.status import Status
+    from npi_dist.views.report import Report
 
 __all__ = [
     "CreditRiskPlusJob",
@@ -24,13 +25,16 @@ __all__ = [
     "Insurer",
     "JobWarning",
     "NpiJob",
+    "Report",
     "RunError",
     "Segment",
     "Status",
     "__version__",
     "cancel",
+    "compare",
     "open_results",
     "reduce",
+    "report",
     "resume",
     "status",
     "submit",
@@ -44,7 +48,8 @@ _HOMES = {
     "NpiJob": "models.npi.job",
     "Segment": "models.creditriskplus.job",
     "Status": "run.status",
-    **dict.fromkeys(("cancel", "open_results", "reduce", "resume", "status", "submit"), "api"),
+    "Report": "views.report",
+    **dict.fromkeys(("cancel", "compare", "open_results", "reduce", "report", "resume", "status", "submit"), "api"),
 }
 
 

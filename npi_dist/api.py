@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, overload
 import xarray as xr
 
 from npi_dist.clusters.choice import Cluster
-from npi_dist.errors import JobWarning
+from npi_dist.errors import InputError, JobWarning
 from npi_dist.models.catalogue import JobSource, load_job
 from npi_dist.models.job import Job, cautions
 from npi_dist.run.results import read_results
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from npi_dist.run.driver import Listener
+    from npi_dist.solvency.assessment import Assessment
+    from npi_dist.views.pages.document import Document
+    from npi_dist.views.report import Report
 
 
 @overload
@@ -156,6 +159,70 @@ def status(store: Location) -> Status:
 def cancel(store: Location) -> None:
     """Stop a run and free its cluster. The store can be resumed."""
     cancel_run(open_storage(store))
+
+
+def report(
+    source: "Location | xr.Dataset | Assessment",
+    out: Location | None = None,
+    *,
+    deals: Sequence[str] = (),
+    overwrite: bool = False,
+) -> "Report":
+    """A finished run's tables and plots, which a notebook shows as a page.
+
+    Args:
+        source: A store; or its results, from which fewer curves can be drawn; or what `solvency.assess` returns.
+        out: Where to write the report too: a name that ends in .html or .xlsx, or a folder for CSV files.
+        deals: The NPI deals to show in full. By default all of a few, and the largest of many.
+        overwrite: Replace a file that is not an earlier report.
+
+    Raises:
+        InputError: The input is bad, and nothing was written.
+        RunError: The run is unfinished, or its results are damaged.
+    """
+    from npi_dist.run.curves import loss_curves
+    from npi_dist.views.pages.run import run_document
+    from npi_dist.views.pages.solvency import solvency_document
+
+    if isinstance(source, dict) and "market_scr" in source:
+        return _reported(solvency_document(source), out, overwrite=overwrite)
+    results, store = _results_of(source)
+    curves = loss_curves(open_storage(store)) if store else xr.Dataset()
+    document = run_document(results, curves, store, [deals] if isinstance(deals, str) else deals)
+    return _reported(document, out, overwrite=overwrite)
+
+
+def compare(
+    first: Location | xr.Dataset, second: Location | xr.Dataset, out: Location | None = None, *, overwrite: bool = False
+) -> "Report":
+    """The differences between two runs, beside their sampling error. `tables["differences"]` holds them all.
+
+    Each run is a store or its results. The other arguments and the errors are those of `report`.
+    """
+    from npi_dist.views.comparison import compare_runs
+    from npi_dist.views.pages.comparison import comparison_document
+
+    (ours, our_store), (theirs, their_store) = _results_of(first), _results_of(second)
+    document = comparison_document(compare_runs(ours, theirs, (our_store, their_store)))
+    return _reported(document, out, overwrite=overwrite)
+
+
+def _results_of(source: object) -> tuple[xr.Dataset, str]:
+    """With their store, if that is what was given."""
+    if isinstance(source, str | os.PathLike):
+        return open_results(source), os.fspath(source)
+    if isinstance(source, xr.Dataset) and {"job", "warnings"} <= source.attrs.keys() and "period" in source.dims:
+        return source.compute(), ""
+    raise InputError(f"this {type(source).__name__} is not a finished run. Give a store's path, or its whole results")
+
+
+def _reported(document: "Document", out: Location | None, *, overwrite: bool) -> "Report":
+    from npi_dist.views.formats.destination import Destination
+    from npi_dist.views.report import Report
+
+    if out is not None:
+        Destination(out, overwrite=overwrite).write(document)
+    return Report(document)
 
 
 def destination(job: JobSource, out: Location | None) -> Storage:

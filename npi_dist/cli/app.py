@@ -10,14 +10,15 @@ from typing import Annotated
 
 import typer
 
-from npi_dist.cli import calibration, runs, solvency
+from npi_dist.cli import calibration, reports, runs, solvency
 from npi_dist.cli.reporting import reporting
 from npi_dist.errors import printable
 from npi_dist.version import __version__
 
 # Plain help, because the rich kind takes longer to load than all the rest.
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(runs.app)
+app.add_typer(reports.app)
 app.add_typer(calibration.app)
 app.add_typer(solvency.app)
 

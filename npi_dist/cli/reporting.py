@@ -13,6 +13,13 @@ from npi_dist.errors import InputError, JobWarning, RunError, printable
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder or URL that `submit` wrote.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")]
+ReportFile = Annotated[
+    str | None,
+    typer.Option(
+        "--report", metavar="FILE", help="Also write a report: NAME.html, NAME.xlsx, or a folder for CSV files."
+    ),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a file that is not an earlier report.")]
 
 
 def command_for(*words: str) -> str:

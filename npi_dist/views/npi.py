@@ -15,7 +15,10 @@ _MOST_IN_FULL = 3  # deals
 
 def npi_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     sizes, simulated = results.sizes, job["engine"] != "exact"
-    summary: Summary = [npi_heading(results, job)]
+    summary: Summary = [
+        f"Aircraft non-payment insurance: {counted(sizes['deal'], 'deal')}, {counted(sizes['insurer'], 'insurer')}, "
+        f"correlation {exact_percent(job['correlation'])}, {counted(job['periods_per_year'], 'period')} a year"
+    ]
     if sizes["deal"] <= _MOST_IN_FULL:
         for index in range(sizes["deal"]):
             summary += deal_summary(one_deal(results, job, index), job, simulated=simulated)
@@ -26,14 +29,6 @@ def npi_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     if simulated:
         summary.append(self_check(results))
     return [*summary, *assumptions(job)]
-
-
-def npi_heading(results: xr.Dataset, job: Mapping[str, Any]) -> str:
-    sizes = results.sizes
-    return (
-        f"Aircraft non-payment insurance: {counted(sizes['deal'], 'deal')}, {counted(sizes['insurer'], 'insurer')}, "
-        f"correlation {exact_percent(job['correlation'])}, {counted(job['periods_per_year'], 'period')} a year"
-    )
 
 
 def one_deal(results: xr.Dataset, job: Mapping[str, Any], index: int) -> xr.Dataset:

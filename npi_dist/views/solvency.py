@@ -12,6 +12,9 @@ from npi_dist.views.tables import NOT_AVAILABLE, Listing, Summary, Table, exact_
 
 Parts = Iterator[Table | str]
 
+NOT_THE_LAW = "The report's reading is that of Risksearch's ILS Analysis Report. It is NOT THE LAW."
+RATING_STEPS = "Under the regulation, ratings map to steps by Regulation 2016/1800, and the second best counts."
+
 _WIDTH = 80  # of indented text, which a terminal would otherwise wrap to its left edge
 _TEXTS = {
     "2015": "as first adopted, which applied from 2016 to 2018",
@@ -24,7 +27,7 @@ _TREATMENTS = {
     "counterparty": "type 1 exposure, Article 189(2)",
     "equity": "equity risk, not computed",
 }
-_CHARGES = {
+CHARGES = {
     "property_scr": "Property risk",
     "spread_scr": "Spread risk",
     "market_scr": "Market SCR",
@@ -34,29 +37,31 @@ _BANDS = {"1": "3σ, as σ is at most 7%", "2": "5σ, as σ is over 7% and at mo
 
 
 def summarise(assessment: Assessment) -> Summary:
-    regime, law = assessment["regime"], assessment["regulation"]
-    heading = (
+    if law := assessment["regulation"]:
+        body = [NOT_THE_LAW, *side_by_side(assessment, law), *details(assessment, " (the report's reading)")]
+        body += [*details(law, " (the regulation)"), *_checklists(law["positions"], " (the regulation)")]
+    else:
+        body = [*details(assessment, ""), *_checklists(assessment["positions"], "")]
+    if assessment["positions"] or assessment["counterparties"]:
+        body.append(RATING_STEPS)
+    return [heading(assessment), *body, _listed("Left out", assessment["left_out"])]
+
+
+def heading(assessment: Assessment) -> str:
+    regime = assessment["regime"]
+    return (
         f"Solvency II standard formula at {assessment['valuation_date']}, under the {regime} rules: Delegated "
         f"Regulation (EU) 2015/35 {_TEXTS[regime]}."
     )
-    if law:
-        warning = "The report's reading is that of Risksearch's ILS Analysis Report. It is NOT THE LAW."
-        body = [warning, *_side_by_side(assessment, law), *_details(assessment, " (the report's reading)")]
-        body += [*_details(law, " (the regulation)"), *_checklists(law["positions"], " (the regulation)")]
-    else:
-        body = [*_details(assessment, ""), *_checklists(assessment["positions"], "")]
-    if assessment["positions"] or assessment["counterparties"]:
-        body.append("Under the regulation, ratings map to steps by Regulation 2016/1800, and the second best counts.")
-    return [heading, *body, _listed("Left out", assessment["left_out"])]
 
 
-def _amount(amount: float, *, signed: bool = False) -> str:
+def money_of(amount: float, *, signed: bool = False) -> str:
     """Files come in units, thousands or millions, so small amounts keep their decimals."""
     return fixed(amount, 0 if abs(amount) >= 1e5 or amount == 0 else 2 if abs(amount) >= 1000 else 4, signed=signed)
 
 
 def _input(amount: float) -> str:
-    return f"{amount:,.12g}" if amount < 1e12 else _amount(amount)
+    return f"{amount:,.12g}" if amount < 1e12 else money_of(amount)
 
 
 def _rate(fraction: float | None) -> str:
@@ -75,7 +80,7 @@ def _hanging(lead: str, text: str) -> str:
     return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
 
 
-def _side_by_side(report: Assessment, law: Reading) -> Parts:
+def side_by_side(report: Assessment, law: Reading) -> Parts:
     def column(reading: Reading) -> Iterator[tuple[str, str]]:
         for position in reading["positions"]:
             name = position["name"]
@@ -84,11 +89,11 @@ def _side_by_side(report: Assessment, law: Reading) -> Parts:
                 yield f"{name}: step", _step(position["cqs"])
                 yield f"{name}: stress", _rate(position["stress"])
         figures = [reading["property_scr"], reading["spread_scr"], reading["market_scr"], reading["default_scr"]]
-        yield from zip(_CHARGES.values(), map(_amount, figures), strict=True)
+        yield from zip(CHARGES.values(), map(money_of, figures), strict=True)
         if move := reading["move"]:
-            yield "Market SCR before the move", _amount(move["before"]["market_scr"])
-            yield "  after it, property sold", _amount(move["sold"]["market_scr"])
-            yield "  after it, property pledged", _amount(move["pledged"]["market_scr"])
+            yield "Market SCR before the move", money_of(move["before"]["market_scr"])
+            yield "  after it, property sold", money_of(move["sold"]["market_scr"])
+            yield "  after it, property pledged", money_of(move["pledged"]["market_scr"])
 
     rows = [(label, theirs, ours) for (label, theirs), (_, ours) in zip(column(report), column(law), strict=True)]
     yield Table("The two readings", ["", "the report", "the regulation"], rows, "readings")
@@ -96,7 +101,7 @@ def _side_by_side(report: Assessment, law: Reading) -> Parts:
         yield _listed("Why they differ", report["departures"])
 
 
-def _details(reading: Reading, label: str) -> Parts:
+def details(reading: Reading, label: str) -> Parts:
     yield from _capital(reading, label)
     if reading["move"]:
         yield from _move(reading["move"], reading["positions"], label)
@@ -114,15 +119,15 @@ def _capital(reading: Reading, label: str) -> Parts:
         "property_scr": (reading["property_scr"], f"{_rate(inputs['shock'])} of {_input(inputs['property'])}"),
         "spread_scr": (reading["spread_scr"], f"positions of {_input(inputs['value'])}"),
         "market_scr": (reading["market_scr"], f"those two, at a correlation of {inputs['correlation']:g}"),
-        "default_scr": (reading["default_scr"], f"a total LGD of {_amount(inputs['total_lgd'])}"),
+        "default_scr": (reading["default_scr"], f"a total LGD of {money_of(inputs['total_lgd'])}"),
     }
-    rows = [[_CHARGES[key], _amount(scr), basis, workings[key]["article"]] for key, (scr, basis) in cells.items()]
+    rows = [[CHARGES[key], money_of(scr), basis, workings[key]["article"]] for key, (scr, basis) in cells.items()]
     yield Table(f"Capital{label}", ["", "charge", "from", "rule"], rows, "capital")
     if inputs["total_lgd"]:
         band = _BANDS[workings["default_scr"]["article"].partition("(")[2][0]]
         yield (
-            f"Default risk: V_inter = {_amount(inputs['v_inter'])} and V_intra = {_amount(inputs['v_intra'])}, so "
-            f"σ = {_amount(inputs['sigma'])}, or {inputs['sigma'] / inputs['total_lgd']:.2%} of the total LGD. "
+            f"Default risk: V_inter = {money_of(inputs['v_inter'])} and V_intra = {money_of(inputs['v_intra'])}, so "
+            f"σ = {money_of(inputs['sigma'])}, or {inputs['sigma'] / inputs['total_lgd']:.2%} of the total LGD. "
             f"The charge is {band}."
         )
 
@@ -133,8 +138,8 @@ def _move(move: Move, positions: Sequence[PositionResult], label: str) -> Parts:
     rows = []
     for name, state in states.items():
         change = state["market_scr"] - before
-        figures = map(_amount, (state["property"], state["spread_scr"], state["market_scr"]))
-        rows.append([name, *figures, "" if name == "Before" else _amount(change, signed=change > 0)])
+        figures = map(money_of, (state["property"], state["spread_scr"], state["market_scr"]))
+        rows.append([name, *figures, "" if name == "Before" else money_of(change, signed=change > 0)])
     title = f"Moving {_input(move['amount'])} of property into the positions, {move['article']}{label}"
     yield Table(title, ["", "property shocked", "spread risk", "market SCR", "change"], rows, "move")
     effect = "lowers" if move["stress"] < move["break_even_stress"] else "does not lower"
@@ -155,13 +160,13 @@ def _spread(positions: Sequence[PositionResult], label: str) -> Parts:
         formula = " + ".join([_rate(a)] * (a > 0) + [f"{_rate(b)} × {years:.6g}"] * (b > 0))
         return [
             position["name"],
-            _amount(position["value"]),
+            money_of(position["value"]),
             str(position["category"]),
             _step(position["cqs"]),
             general(position["duration"], 6),
             formula,
             _rate(position["stress"]),
-            _amount(position["spread_scr"] or 0),
+            money_of(position["spread_scr"] or 0),
             position["article"],
         ]
 
@@ -216,24 +221,24 @@ def _counterparties(names: Sequence[SingleName], label: str) -> Parts:
 
     rows, parts = [], []
     formats: dict[str, Callable[[float], str]] = {
-        "recoverables": _amount,
-        "risk_mitigation": _amount,
-        "collateral": _amount,
+        "recoverables": money_of,
+        "risk_mitigation": money_of,
+        "collateral": money_of,
         "loss_rate": _rate,
         "collateral_factor": _rate,
     }
     for name in names:
         several = len(name["exposures"]) > 1
         if several:
-            rows.append([name["name"], _amount(name["lgd"]), _rate(name["pd"]), "weighted by LGD", name["article"]])
+            rows.append([name["name"], money_of(name["lgd"]), _rate(name["pd"]), "weighted by LGD", name["article"]])
         for each in name["exposures"]:
             shown = (
                 f"  {'a row' if each['source'] == 'counterparties' else each['source']}" if several else name["name"]
             )
-            rows.append([shown, _amount(each["lgd"]), _rate(each["pd"]), basis(each), each["pd_article"]])
+            rows.append([shown, money_of(each["lgd"]), _rate(each["pd"]), basis(each), each["pd_article"]])
             if inputs := each["lgd_inputs"]:
                 cells = (write(inputs[key]) for key, write in formats.items())
-                parts.append([source(name, each), *cells, _amount(each["lgd"])])
+                parts.append([source(name, each), *cells, money_of(each["lgd"])])
     yield Table(f"Counterparties{label}", ["name", "LGD", "PD", "PD from", "rule"], rows, "counterparties")
     if parts:
         header = ["name", "recoverables", "risk mitigation", "collateral", "loss rate", "F", "LGD"]

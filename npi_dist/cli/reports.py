@@ -1,0 +1,63 @@
+"""The commands that hand results on: as a report, or beside those of another run."""
+
+from pathlib import PurePosixPath
+from typing import Annotated
+
+import typer
+
+from npi_dist.cli.reporting import AsJson, Overwrite, ReportFile, Store, note, reporting
+from npi_dist.errors import InputError
+
+app = typer.Typer()
+
+
+@app.command()
+def report(
+    store: Store,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="NAME.html, NAME.xlsx, or a folder for CSV files. [default: <store>.html]"),
+    ] = None,
+    deals: Annotated[
+        list[str] | None, typer.Option("--deal", metavar="NAME", help="An NPI deal to show in full. Can be repeated.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a finished run's report: a web page, a workbook or CSV files."""
+    with reporting():
+        if store.lower().endswith(".toml"):
+            cure = "Give the store that `submit` wrote, or for Solvency II use `npi-dist solvency FILE --report OUT`"
+            raise InputError(f"{store}: this is an input file, and not a store. {cure}")
+        from npi_dist import api
+
+        out = f"{PurePosixPath(store).stem or 'report'}.html" if out is None else out
+        api.report(store, out, deals=deals or (), overwrite=overwrite)
+        note(f"Wrote {out}")
+
+
+@app.command()
+def compare(
+    first: Annotated[str, typer.Argument(metavar="STORE", help="The run to start from.")],
+    second: Annotated[str, typer.Argument(metavar="STORE", help="The run to set against it.")],
+    report: ReportFile = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Print the differences between two runs, beside their sampling error."""
+    with reporting():
+        from npi_dist import api
+        from npi_dist.views import comparison, comparison_tables, terminal
+
+        found = comparison.compare_runs(api.open_results(first), api.open_results(second), (first, second))
+        if report is not None:
+            from npi_dist.views.formats.destination import Destination
+            from npi_dist.views.pages.comparison import comparison_document
+
+            Destination(report, overwrite=overwrite).write(comparison_document(found))
+            note(f"Wrote {report}")
+        for run in found.runs:
+            api.warn_of([f"{run['store']}: {warning}" for warning in run["warnings"]])
+        if as_json:
+            print(comparison.as_json(found))
+        else:
+            terminal.print_summary(comparison_tables.comparison_summary(found))

@@ -1,0 +1,89 @@
+"""A report before it takes a format: sections of tables, plots and prose."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import pandas as pd
+
+from npi_dist.views.plots.canvas import Plot
+from npi_dist.views.tables import Listing, Table, counted
+
+
+class Code(str):
+    """Lines to be typed."""
+
+
+class Notice(str):
+    """A sentence that must not be missed."""
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """A file that a web page carries."""
+
+    label: str
+    file_name: str
+    text: str
+
+
+class KeyFigures(Table):
+    """The answer: rows of a label, a figure and a remark, which a web page sets large."""
+
+
+Named = TypeVar("Named", Table, Plot)
+Part = Table | Plot | Attachment | str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: Sequence[Part]
+    warns: bool = False
+
+
+@dataclass(frozen=True)
+class Data:
+    """Results in full, for a spreadsheet and not for a page. `formats` holds its columns' number formats."""
+
+    title: str
+    cells: int  # at most
+    frame: Callable[[], pd.DataFrame]
+    formats: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
+    data: Mapping[str, Data] = field(default_factory=dict)
+
+    def named(self, kind: type[Named]) -> dict[str, Named]:
+        """The tables or the plots. A name that comes again is numbered, from 2."""
+        seen, found = Counter[str](), {}
+        for section in self.sections:
+            for part in section.parts:
+                if isinstance(part, kind):
+                    seen[name := part.name or "table"] += 1
+                    found[name if seen[name] == 1 else f"{name}_{seen[name]}"] = part
+        return found
+
+
+def key_figures(*rows: Sequence[str]) -> KeyFigures:
+    return KeyFigures("Key figures", ["Figure", "Value", "Remark"], rows, "key_figures")
+
+
+def bullets(items: Iterable[str], lead: str = "") -> Listing:
+    lines = list(items)
+    return Listing("\n".join([lead] * bool(lead) + lines), lead, lines)
+
+
+def warnings_section(messages: Sequence[str]) -> Section:
+    return Section("Warnings", [bullets(messages) if messages else "There are none."], warns=bool(messages))
+
+
+def warnings_notice(messages: Sequence[str]) -> list[str]:
+    """For the first section, which may be all that someone reads."""
+    return [Notice(f"Read these figures with the {counted(len(messages), 'warning')} below.")] if messages else []

@@ -1,0 +1,89 @@
+"""The report of a Solvency II assessment."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from npi_dist.solvency.assessment import Assessment, Reading
+from npi_dist.version import __version__
+from npi_dist.views import solvency as tables
+from npi_dist.views.pages.document import (
+    Code,
+    Document,
+    Notice,
+    Part,
+    Section,
+    bullets,
+    key_figures,
+    warnings_notice,
+    warnings_section,
+)
+from npi_dist.views.plots.canvas import Plot
+from npi_dist.views.plots.marks import MOST_BARS, bar_plot
+from npi_dist.views.tables import Table
+
+
+def solvency_document(assessment: Assessment, command: str = "") -> Document:
+    """The regulation's figures lead, even where the file asks for the report's reading."""
+    law = assessment["regulation"] or assessment
+    readings: dict[str, Any] = {"The regulation": law}
+    sections = list(_workings(law))
+    answer: list[Part] = []
+    if assessment["regulation"]:
+        readings["The report's reading"] = assessment
+        answer = [Notice(tables.NOT_THE_LAW), *tables.side_by_side(assessment, law)]
+        sections.append(Section("The report's reading", [Notice(tables.NOT_THE_LAW), *tables.details(assessment, "")]))
+    charges = [
+        [label, tables.money_of(readings["The regulation"][key]), law["workings"][key]["article"]]
+        for key, label in tables.CHARGES.items()
+    ]
+    series = {name: [reading[key] for key in tables.CHARGES] for name, reading in readings.items()}
+    plot = bar_plot("capital", "Capital charges", "", list(tables.CHARGES.values()), series, "Charge")
+    assumptions = [bullets([tables.RATING_STEPS, "These are the standard formula's figures, so nothing is sampled."])]
+    repeating: list[Part] = [
+        f"This is npi-dist {__version__}, with `regime` {assessment['regime']} and `valuation_date` {assessment['valuation_date']}."
+    ]
+    return Document(
+        "Solvency II capital",
+        tables.heading(assessment),
+        [
+            Section("Result", [key_figures(*charges), plot, *answer, *warnings_notice(assessment["warnings"])]),
+            *sections,
+            Section("Assumptions", [*assumptions, bullets(assessment["left_out"], "Left out")]),
+            warnings_section(assessment["warnings"]),
+            Section("Running it again", repeating + [Code(command)] * bool(command)),
+        ],
+    )
+
+
+def _workings(law: Reading) -> Iterator[Section]:
+    parts: list[Part] = list(tables.details(law, ""))
+    for name, title, records, key, measure in (
+        ("spread_risk", "Spread risk by position", law["positions"], "spread_scr", "Charge"),
+        ("counterparties", "Loss given default by counterparty", law["counterparties"], "lgd", "Loss given default"),
+    ):
+        places = [place for place, part in enumerate(parts) if isinstance(part, Table) and part.name == name]
+        if places and len(records) > 1:
+            parts.insert(places[0], _largest(name, title, records, key, measure))
+    yield Section("Inputs and workings", parts)
+    if checklists := list(_checklists(law)):
+        yield Section("Type 1 checklists", checklists)
+
+
+def _largest(name: str, title: str, records: Any, key: str, measure: str) -> Plot:
+    charged = sorted((each for each in records if each[key] is not None), key=lambda each: -each[key])
+    shown = charged[:MOST_BARS]
+    caption = f"These are the {MOST_BARS} largest of {len(charged):,}." * (len(charged) > MOST_BARS)
+    return bar_plot(
+        name, title, caption, [each["name"] for each in shown], {"": [each[key] for each in shown]}, measure
+    )
+
+
+def _checklists(law: Reading) -> Iterator[Table]:
+    for position in law["positions"]:
+        if checklist := position["checklist"]:
+            rows = [
+                [f"({each['criterion']})", each["title"], each["status"].replace("_", " "), each["evidence"]]
+                for each in checklist["criteria"]
+            ]
+            title = f"{position['name']}, by {checklist['article']}"
+            yield Table(title, ["Letter", "Criterion", "Status", "Evidence"], rows, "checklist")

@@ -1,0 +1,1 @@
+"""Plots of results. Each is drawn only when it is shown."""

@@ -1,0 +1,90 @@
+"""A plot, and the style in which all are drawn."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+INK, BLUE, AMBER, GREY, PALE = "#1c2430", "#1f4e8c", "#c2690a", "#7b8491", "#e3e7ec"
+COLOURS = (BLUE, AMBER, "#2a8577", "#8a4a8f", "#a83232", "#5fa3d6", "#8c7a1e", GREY)
+
+_WIDTH = 7.4  # inches, which fill an A4 page at a little under full size
+_STYLE = {
+    # A name is never mathematics. It stays text in the page, so the browser finds a font for any script.
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "font.size": 8.5,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": PALE,
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+    "lines.linewidth": 1.6,
+    "lines.markersize": 4.5,
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
+    **dict.fromkeys(("xtick.color", "ytick.color"), GREY),
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """`name` is its key in Python, and `height` is in inches."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[Figure], None]
+    height: float = 3.2
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook without pyplot, which would keep every figure and choose a backend."""
+
+    def _repr_svg_(self) -> str:
+        return _svg(self, "notebook")
+
+
+def figure_of(plot: Plot, *, titled: bool = True) -> Figure:
+    with _styled():
+        figure = _NotebookFigure(figsize=(_WIDTH, plot.height + 0.3 * titled), layout="constrained")
+        plot.draw(figure)
+        if titled:
+            figure.suptitle(plot.title, x=0.01, ha="left", fontweight="bold", fontsize=9.5, wrap=True)
+        for axes in figure.axes:
+            # Ticks are made on first use, which must be under this style.
+            axes.get_xticklabels(), axes.get_yticklabels()
+    return figure
+
+
+def svg_of(plot: Plot, salt: str) -> str:
+    """An element for a page, in which `salt` keeps its ids apart from those of other plots."""
+    drawing = _svg(figure_of(plot, titled=False), salt)
+    start = drawing.index("<svg")
+    opening, _, body = drawing[start:].partition(">")
+    body = re.sub(r"<style.*?</style>", "", re.sub(r'<g id="[^"]*"', "<g", body), count=1, flags=re.DOTALL)
+    box = re.findall(r'viewBox="[^"]*"', opening)[0]
+    return f"<svg {box}>{body}"
+
+
+def _svg(figure: Figure, salt: str) -> str:
+    with _styled(), matplotlib.rc_context({"svg.hashsalt": salt}):
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text := io.StringIO(), format="svg", metadata=blank)
+    return text.getvalue()
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
