@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, StrictBool, TypeAdapter, ValidationError, field_validator
 
@@ -29,6 +29,12 @@ def _check_levels(levels: list[float]) -> list[float]:
     return levels
 
 
+def _check_target(target: float) -> float:
+    if not 0 < target < 1:
+        raise ValueError("the target must lie strictly between 0 and 1. For a half-width of 1%, give 0.01")
+    return target
+
+
 class Job(Record):
     model: str
     scenarios: Annotated[int, whole_number(1, _MOST_SCENARIOS)] = 1_000_000
@@ -38,10 +44,9 @@ class Job(Record):
     engine: Literal["simulation", "exact"] = "simulation"
     keep_scenarios: StrictBool = False
     sweep: dict[str, list[Any]] | None = None
-    importance_sampling: Literal[False] = False
-    contributions: Literal[False] = False
-
-    unsupported: ClassVar[Mapping[str, str]] = {"target_error": "Give `scenarios`"}
+    importance_sampling: StrictBool = False
+    contributions: StrictBool = False
+    target_error: Annotated[Fraction, AfterValidator(_check_target)] | None = None
 
     @field_validator("sweep")
     @classmethod

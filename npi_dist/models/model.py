@@ -70,6 +70,11 @@ class Model(ABC):
     def labelled(self) -> list[Measure]:
         return [measure for measure in self.measures if not measure.auxiliary]
 
+    @property
+    def kept(self) -> list[Measure]:
+        """What `replay` gives, if the job keeps its scenarios."""
+        return self.labelled if self.job.keep_scenarios else []
+
     @cached_property
     def merge(self) -> Merger:
         return Merger([binning for measure in self.measures for binning in measure.binnings])

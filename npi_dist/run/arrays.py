@@ -1,78 +1,99 @@
-"""Labelled arrays as Zarr files that xarray opens. Zarr works in memory, and we move its files in a safe order."""
+"""Labelled arrays as the files of a Zarr 3 store. They are made in memory, so as to be moved in a safe order."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
-from zarr.buffer import cpu
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore
+from numpy.typing import DTypeLike, NDArray
 
-FLAT = {"name": "default", "separator": "."}  # chunks as files side by side, with no folder for each
+from npi_dist.run.chunks import chunk_codecs, decode_chunk, encode_chunk, shard_codecs
+from npi_dist.run.root import METADATA
 
-_CODECS = (BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec())
+Node = dict[str, Any]  # the metadata of a group or an array
+
+FLAT, NESTED = ".", "/"  # chunks as files side by side, or in a folder for each dimension
+_FILL_VALUES = {"O": "", "b": False, "f": "NaN", "i": 0, "u": 0}
 
 
 class Draft:
-    """A store in memory."""
+    def __init__(self, nodes: Mapping[str, Node] | None = None) -> None:
+        self.nodes: dict[str, Node] = dict(nodes or {})
+        self.chunks: dict[str, bytes] = {}
 
-    def __init__(self, files: Mapping[str, bytes] | None = None) -> None:
-        self._files: dict[str, Any] = {}
-        self.store = MemoryStore(self._files)
-        self.put(files or {})
-
-    def add_group(self, path: str, dataset: xr.Dataset, **layout: Any) -> None:
+    def add_group(self, path: str, dataset: xr.Dataset, separator: str = NESTED) -> None:
         """Each variable is one chunk."""
         auxiliary = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
         attributes = dataset.attrs | ({"coordinates": auxiliary} if auxiliary else {})
-        zarr.create_group(self.store, path=path, attributes=attributes, zarr_format=3)
+        self.nodes[path] = {"attributes": attributes, "zarr_format": 3, "node_type": "group"}
         for name, variable in dataset.variables.items():
-            values = np.asarray(variable.values)
-            dtype = str if values.dtype.kind in "OUT" else values.dtype
-            self.add_array(
-                f"{path}/{name}", variable.sizes, dtype, variable.attrs, values, chunks=values.shape, **layout
-            )
+            values, inner = np.asarray(variable.values), f"{path}/{name}".removeprefix("/")
+            values = values.astype(object) if values.dtype.kind in "UT" else values
+            self.add_array(inner, variable.sizes, values.dtype, variable.attrs, values.shape, separator)
+            self.chunks[chunk_key(inner, self.nodes[inner])] = encode_chunk(values)
 
     def add_array(
         self,
         path: str,
         sizes: Mapping[Any, int],
-        dtype: Any,
+        dtype: DTypeLike,
         about: Mapping[Any, Any],
-        values: Any = None,
-        **layout: Any,
+        chunk: Sequence[int],
+        separator: str = FLAT,
+        piece: Sequence[int] | None = None,
     ) -> None:
-        array = zarr.create_array(
-            self.store,
-            name=path,
-            shape=tuple(sizes.values()),
-            dimension_names=list(sizes),
-            dtype=dtype,
-            attributes=dict(about),
-            zarr_format=3,
-            compressors=_CODECS,
-            fill_value=np.nan if dtype == np.float64 else None,
-            config={"write_empty_chunks": True},
-            **layout,
-        )
-        if values is not None:
-            array[...] = values
+        """With a `piece`, each chunk is a shard of those."""
+        kind = np.dtype(dtype)
+        self.nodes[path] = {
+            "shape": list(sizes.values()),
+            "data_type": "string" if kind.hasobject else kind.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
+            "fill_value": _FILL_VALUES[kind.kind],
+            "codecs": shard_codecs(kind, piece) if piece else chunk_codecs(kind),
+            "attributes": dict(about),
+            "dimension_names": list(sizes),
+            "zarr_format": 3,
+            "node_type": "array",
+            "storage_transformers": [],
+        }
 
-    def consolidate(self, path: str = "") -> None:
-        with warnings.catch_warnings():
-            # It is an extension of the format, without which xarray warns on every open.
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            zarr.consolidate_metadata(self.store, path=path, zarr_format=3)
+    def metadata(self, path: str) -> tuple[str, bytes]:
+        """A node's key and file. A group's repeats all that lies in it: without that, xarray warns on every open."""
+        node, prefix = self.nodes[path], f"{path}/".removeprefix("/")
+        if node["node_type"] == "group":
+            inner = {
+                each.removeprefix(prefix): _consolidated(below, {}) if below["node_type"] == "group" else below
+                # Zarr needs each group's members side by side.
+                for each, below in sorted(self.nodes.items(), key=lambda pair: (pair[0].count("/"), pair[0]))
+                if each and each.startswith(prefix)
+            }
+            node = _consolidated(node, inner)
+        return f"{prefix}{METADATA}", json.dumps(node).encode()
 
-    def put(self, files: Mapping[str, bytes]) -> None:
-        self._files.update({key: cpu.Buffer.from_bytes(content) for key, content in files.items()})
+    def files(self, without: Mapping[str, Node] | None = None) -> dict[str, bytes]:
+        """All but the root's, and the metadata of the nodes in `without`."""
+        return self.chunks | dict(self.metadata(path) for path in self.nodes if path and path not in (without or {}))
 
-    def take(self, keys: Iterable[str]) -> dict[str, bytes]:
-        """Remove and return those of the files that exist."""
-        return {key: self._files.pop(key).to_bytes() for key in keys if key in self._files}
 
-    def files(self) -> dict[str, bytes]:
-        return {key: buffer.to_bytes() for key, buffer in self._files.items()}
+def separator_of(node: Node) -> str:
+    return str(node["chunk_key_encoding"]["configuration"]["separator"])
+
+
+def chunk_shape(node: Node) -> list[int]:
+    return list(node["chunk_grid"]["configuration"]["chunk_shape"])
+
+
+def chunk_key(path: str, node: Node, number: int = 0) -> str:
+    """Of the chunk with that number along the first dimension."""
+    indices = [number, *[0] * len(node["shape"])][: len(node["shape"])]
+    return separator_of(node).join([f"{path}/c", *map(str, indices)])
+
+
+def read_chunk(content: bytes, node: Node) -> NDArray[Any]:
+    return decode_chunk(content, object if node["data_type"] == "string" else node["data_type"], chunk_shape(node))
+
+
+def _consolidated(group: Node, members: Mapping[str, Node]) -> Node:
+    return group | {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members}}

@@ -108,7 +108,7 @@ def publish(storage: Storage, model: Model, results: xr.Dataset, of_results: lis
     attributes = {key: value for key, value in root.attributes.items() if key != "coordinates"} | root.target
     attributes["job"] = json.dumps(json.loads(attributes["job"]) | {"scenarios": attributes["scenarios"]})
     results.attrs = attributes | {"warnings": json.dumps([*cautions(model.job), *of_results])}
-    publish_results(storage, results)
+    publish_results(storage, root, results)
     return results
 
 

@@ -48,7 +48,7 @@ def estimate_run(job: Job, cluster: Cluster) -> Estimate:
     size = min(plan.scenarios_in(0), default_block_size(model))
     trial, draft, scratch = Plan(size, size, plan.seed), Draft(), _Scratch()
     add_worker_groups(draft, model, trial, {})
-    blocks = Blocks(scratch, draft.files(), model, trial, "trial")
+    blocks = Blocks(scratch, draft.nodes, model, trial, "trial")
 
     def run_trial() -> float:
         """Returns the seconds that grow with the block."""

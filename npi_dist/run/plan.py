@@ -52,4 +52,4 @@ def plan_run(model: Model, scenarios: int) -> Plan:
 
 def _kept_bytes(model: Model) -> int:
     """For each scenario."""
-    return 8 * sum(measure.series for measure in model.labelled) if model.job.keep_scenarios else 0
+    return 8 * sum(measure.series for measure in model.kept)

@@ -14,7 +14,7 @@ FORMAT_VERSION = 1
 METADATA = "zarr.json"
 BLOCKS, SCENARIOS, CONTROL = "blocks", "scenarios", "run"
 
-# Zarr loads whatever codec the metadata names, and some of them run code.
+# In a notebook, Zarr would load whatever codec the metadata names, and some of them run code.
 _SAFE_CODECS = {"bytes", "vlen-utf8", "blosc", "zstd", "crc32c", "sharding_indexed"}
 
 
@@ -28,10 +28,9 @@ class Root:
         return {path: node for path, node in self.nodes.items() if path.split("/")[0] not in (BLOCKS, SCENARIOS)}
 
     @property
-    def workings(self) -> dict[str, bytes]:
-        """The metadata files of what workers write."""
-        paths = self.nodes.keys() - self.results.keys()
-        return {f"{path}/{METADATA}": json.dumps(self.nodes[path]).encode() for path in sorted(paths)}
+    def workings(self) -> dict[str, dict[str, Any]]:
+        """The metadata of what workers write."""
+        return {path: node for path, node in self.nodes.items() if path.split("/")[0] in (BLOCKS, SCENARIOS)}
 
     @property
     def target(self) -> dict[str, Any]:

@@ -65,10 +65,9 @@ def create_store(storage: Storage, model: Model, plan: Plan | None) -> None:
     draft.add_group("", xr.Dataset(attrs=attributes))
     if plan:
         add_worker_groups(draft, model, plan, Root(attributes, {}).target)
-    draft.consolidate()
     with first_contact(storage):
         # The root goes first, so that a store cut short is still known as ours, and as unfinished.
-        storage.write(METADATA, draft.take([METADATA])[METADATA])
+        storage.write(*draft.metadata(""))
     storage.remove(_OURS.intersection(storage.names()))
     for key, content in draft.files().items():
         storage.write(key, content)
@@ -82,14 +81,10 @@ def retarget_store(storage: Storage, root: Root, model: Model, plan: Plan) -> No
         target["run_id"] = root.target["run_id"]  # a later version may resolve the same job with more keys
     else:
         storage.remove([BLOCKS, SCENARIOS])
-    kept = {f"{path}/{METADATA}": json.dumps(node).encode() for path, node in root.results.items()}
-    draft = Draft(kept)
+    draft = Draft(root.results)
     draft.add_group("", xr.Dataset(attrs=root.attributes))
     add_worker_groups(draft, model, plan, target)
-    draft.consolidate()
-    draft.take(kept)
-    new_root = draft.take([METADATA])
-    for key, content in (draft.files() | new_root).items():
+    for key, content in (*draft.files(without=root.results).items(), draft.metadata("")):
         storage.write(key, content)
     if plan.scenarios != root.target["scenarios"]:
         # The block in which the shorter of the two runs ends has changed its length.
