@@ -12,12 +12,14 @@ from npi_dist.version import __version__
 if TYPE_CHECKING:
     from npi_dist.api import cancel, open_results, reduce, resume, status, submit
     from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
+    from npi_dist.models.names.job import CopulaJob
     from npi_dist.models.npi.deals import Deal
     from npi_dist.models.npi.insurers import Insurer
     from npi_dist.models.npi.job import NpiJob
     from npi_dist.run.status import Status
 
 __all__ = [
+    "CopulaJob",
     "CreditRiskPlusJob",
     "Deal",
     "InputError",
@@ -38,6 +40,7 @@ __all__ = [
 
 # Loaded on first use, so that `npi-dist --help` does not wait for them.
 _HOMES = {
+    "CopulaJob": "models.names.job",
     "CreditRiskPlusJob": "models.creditriskplus.job",
     "Deal": "models.npi.deals",
     "Insurer": "models.npi.insurers",

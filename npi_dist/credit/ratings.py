@@ -25,6 +25,7 @@ _SCALES = {
 _NO_RATING = {"", "-", "--", "NR", "WR", "WD", "NA", "N/A", "N.A.", "#N/A", "#N/A N/A", "NOT RATED"}
 _FAILED = {"D", "SD", "RD"}
 _BELOW_SCALE = {"CC", "C", "CA", "E", "F"}
+_TAKE_OUT = "Take the insurer out of the job, or the airline's deal, or give a pd_strength in place of ratings"
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 
 _WORD = (
@@ -34,7 +35,7 @@ _WORD = (
 _REMARK = re.compile(rf"(?: ?\((?:{_WORD})\)|(?: ?[/,] ?| )(?:{_WORD})| ?/?\*[+-]?| ?u| ?sf| [IVX]+)$", re.IGNORECASE)
 
 
-def read_rating(agency: str, text: str) -> str | None:
+def read_rating(agency: str, text: str, if_failed: str = _TAKE_OUT) -> str | None:
     """The bare rating, without its watch, outlook or other remarks; None where the text says there is none."""
     rating = " ".join(text.translate(_DASHES).split())
     if rating.upper() in _NO_RATING:
@@ -53,10 +54,7 @@ def read_rating(agency: str, text: str) -> str | None:
             return known
     if rating.upper() in _FAILED | _BELOW_SCALE:
         state = "means default" if rating.upper() in _FAILED else "lies below the scale, which ends at ccc-"
-        raise ValueError(
-            f"{text!r} {state}. Take the insurer out of the job, or the airline's deal, "
-            "or give a pd_strength in place of ratings"
-        )
+        raise ValueError(f"{text!r} {state}. {if_failed}")
     raise ValueError(
         f"{text!r} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"
     )

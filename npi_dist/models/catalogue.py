@@ -12,6 +12,7 @@ from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Keys
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
 from npi_dist.models.job import Job, combinations, describe_combination, variants
+from npi_dist.models.names.job import CopulaJob
 from npi_dist.models.npi.job import NpiJob
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any] | Job
 
-_JOBS: dict[str, type[Job]] = {"npi": NpiJob, "creditrisk+": CreditRiskPlusJob}
+_JOBS: dict[str, type[Job]] = {"npi": NpiJob, "creditrisk+": CreditRiskPlusJob, "copula": CopulaJob}
 
 
 def load_job(source: JobSource, settings: Sequence[tuple[str, str]] = ()) -> Job:

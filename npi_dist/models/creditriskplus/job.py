@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from npi_dist.inputs.fields import Fraction, Money, NameOrBlank, PoolName, Record, number, whole_number
 from npi_dist.inputs.tables import table, unique
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.job import Job
+from npi_dist.models.names.obligors import LossUnit, sampling_faults, size_faults
+from npi_dist.models.names.sectors import SectorObligors, Sectors
 
 LogMean = Annotated[float, number(-50, 50, ": it is the mean of the natural log of an amount, not the amount")]
 LogDeviation = Annotated[float, number(0, 5, ": it is the standard deviation of the natural log of an amount")]
 
 _LOGNORMAL = ("loss_probability", "loss_mu", "loss_sigma", "gain_mu", "gain_sigma")
+_SEGMENT_KEYS = ("segments", "factor_variance", "factors", "recoveries")
+_OBLIGOR_KEYS = ("sectors", "defaults", "loss_unit")
 _MOST_SEGMENT_YEARS = 10_000
 
 
@@ -84,28 +88,42 @@ class CorporateIrb(Record):
 
 
 class CreditRiskPlusJob(Job):
-    """Segments of contracts whose default rates move with a gamma factor. The fields are the job file's keys."""
+    """Segments or obligors whose default rates move with gamma factors. The fields are the job file's keys."""
 
     model: Literal["creditrisk+"] = "creditrisk+"
-    engine: Literal["simulation"] = "simulation"
     factor_variance: Annotated[float, number(0, 1000)] = 2
     factors: Literal["common", "independent"] = "common"
     recoveries: Literal["all", "capped", "sale"] = "all"
     years: Annotated[int, whole_number(1, 100)] = 1
     irb_corporate: CorporateIrb | None = None
-    segments: Annotated[list[Segment], table(Segment, unique("name"), _unknown_next, most=10_000)]
-
-    unsupported: ClassVar[Mapping[str, str]] = {
-        **Job.unsupported,
-        **dict.fromkeys(("obligors", "sectors", "defaults", "loss_unit"), "Give `segments`"),
-    }
+    segments: Annotated[list[Segment], table(Segment, unique("name"), _unknown_next, most=10_000)] = Field([])
+    defaults: Literal["bernoulli", "poisson"] | None = None  # left out: Bernoulli, unless the engine is exact
+    loss_unit: LossUnit | None = None
+    sectors: Sectors | None = None
+    obligors: SectorObligors | None = None
 
     @model_validator(mode="after")
     def _can_run(self) -> Self:
-        raise_any(_impossible_settings(self))
+        raise_any(_keys_of_the_other_kind(self))
+        raise_any(_impossible_settings(self) if self.obligors is None else _impossible_for_obligors(self))
         return self
 
+    @model_serializer(mode="wrap")
+    def _keys_of_its_kind(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """The defaults for segments would be refused when a job with obligors is read again."""
+        keys = dump(self)
+        for key in set(_SEGMENT_KEYS) - self.model_fields_set if self.obligors is not None else ():
+            keys.pop(key, None)
+        return keys
+
     def _cautions(self) -> Iterator[str]:
+        if self.obligors is not None and not self.sectors:
+            yield "the job has no `sectors`, so the obligors default independently"
+        if self.engine == "exact" and self.defaults is None:
+            yield (
+                "the exact engine's defaults are Poisson, so a name can default more than once, while a simulation's "
+                "are Bernoulli unless the job says otherwise. Give defaults = 'poisson' to use one law in both"
+            )
         entered = {to for at, to in enumerate(successors(self)) if to != at and self.years > 1}
         for index, segment in enumerate(self.segments):
             if segment.lgd and not segment.contracts and index in entered:
@@ -119,7 +137,36 @@ class CreditRiskPlusJob(Job):
                 yield f"segment {segment.name}: its pd_std implies a factor weight of {weight:.3g}, capped at 1"
 
 
+def _keys_of_the_other_kind(job: CreditRiskPlusJob) -> Iterator[Fault]:
+    if job.obligors is None and not job.segments:
+        yield Fault(("segments",), "missing. Give `segments`, or `obligors` for a portfolio name by name")
+    elif job.obligors is None:
+        for key in _OBLIGOR_KEYS:
+            if getattr(job, key) is not None:
+                yield Fault((key,), "this goes with `obligors`, and the job has `segments`. Remove it")
+    elif job.segments:
+        yield Fault(("obligors",), "the job has both `segments` and `obligors`. Keep one")
+    else:
+        for key in _SEGMENT_KEYS:
+            cure = "Remove it" + "; `sectors` gives the factors and their variances" * key.startswith("factor")
+            for keys in [(key,)] * (key in job.model_fields_set) + [("sweep", key)] * (key in (job.sweep or ())):
+                yield Fault(keys, f"this goes with `segments`, and the job has `obligors`. {cure}")
+
+
+def _impossible_for_obligors(job: CreditRiskPlusJob) -> Iterator[Fault]:
+    assert job.obligors is not None
+    if job.years > 1:
+        yield Fault(("years",), "with `obligors` there is one period. Remove this, or use model = 'copula' for several")
+    if job.engine == "exact" and job.defaults == "bernoulli":
+        why = "the exact engine's closed form holds for Poisson defaults only"
+        yield Fault(("defaults",), f"{why}. Use 'poisson', or engine = 'simulation'")
+    yield from size_faults(job.obligors, 1)
+    yield from sampling_faults(dict(job))
+
+
 def _impossible_settings(job: CreditRiskPlusJob) -> Iterator[Fault]:
+    if job.engine == "exact":
+        yield Fault(("engine",), "the exact engine needs `obligors`, and the job has `segments`. Use 'simulation'")
     if len(job.segments) * job.years > _MOST_SEGMENT_YEARS:
         yield Fault(
             ("years",), f"with {len(job.segments):,} segments, give at most {_MOST_SEGMENT_YEARS // len(job.segments)}"

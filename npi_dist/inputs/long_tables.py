@@ -1,0 +1,247 @@
+"""A job's table that may have millions of rows, and so is held as an array for each column."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import TypeAdapter, ValidationError, ValidationInfo
+
+from npi_dist.errors import InputError
+from npi_dist.inputs.fields import Record, text
+from npi_dist.inputs.grids import TOP_ROWS, Cells, Grid, TableFile, frame_grid, read_grid
+from npi_dist.inputs.tables import Reader, header_score, is_blank
+from npi_dist.inputs.text import did_you_mean
+from npi_dist.inputs.validation import Fault, FaultsError, explain, leaf_types, raise_any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_FAULTS = 1000  # a mistake in every row of a million is not worth a million sentences
+_TEXT: Any = Annotated[str, text(str)]
+
+
+class LongTable(Mapping[str, NDArray[Any]]):
+    """Columns by key. A blank is NaN among numbers and None among texts."""
+
+    def __init__(self, columns: Mapping[str, NDArray[Any]]) -> None:
+        self._columns = dict(columns)
+        self.rows = len(next(iter(columns.values())))
+
+    def __getitem__(self, key: str) -> NDArray[Any]:
+        return self._columns[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LongTable) and self.as_lists() == other.as_lists()
+
+    def __repr__(self) -> str:
+        return f"<{self.rows:,} rows of {', '.join(self)}>"
+
+    def numbers(self, key: str, blank: float = np.nan) -> NDArray[np.float64]:
+        """With `blank` for an empty cell, and throughout if there is no such column."""
+        return np.where(np.isnan(self[key]), blank, self[key]) if key in self else np.full(self.rows, blank, float)
+
+    def as_lists(self) -> dict[str, list[Any]]:
+        """What a stored job holds."""
+        return {key: np.where(_blanks(column), np.array(None), column).tolist() for key, column in self.items()}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a long table may hold."""
+
+    base: type[Record]  # the columns that are known in advance
+    record_for: Callable[[Sequence[str]], type[Record]]  # all of them, given the headings; may raise FaultsError
+    check: Callable[[LongTable], Iterator[Fault]]  # its faults' keys are (index of the row, column)
+    most: int
+
+
+def read_long_table(layout: Layout, value: Any, info: ValidationInfo) -> LongTable:
+    """From a file's path or options, a DataFrame, a list of rows, or a list for each column."""
+    pandas, folder = sys.modules.get("pandas"), (info.context or {}).get("folder", ".")
+    if pandas and isinstance(value, pandas.DataFrame):
+        return _from_frame(layout, value, f"the DataFrame given as `{info.field_name}`")
+    if isinstance(value, str | os.PathLike):
+        value = {"path": value}
+    if isinstance(value, Mapping) and "path" in value:
+        if folder is None:
+            raise ValueError("a stored job cannot name a file. Give the table's rows")
+        options = _file_options(value)
+        path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
+        return _from_grid(layout, read_grid(path, options, partial(header_score, layout.base)), options)
+    if isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value):
+        value = {key: [row.get(key) for row in value] for key in dict.fromkeys(chain.from_iterable(value))}
+    if not (isinstance(value, Mapping) and all(isinstance(each, list | tuple | np.ndarray) for each in value.values())):
+        raise ValueError("this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])")
+    return _from_columns(layout, {str(key): cells for key, cells in value.items()})
+
+
+def faults_at(rows: Any, key: str, message: str | Callable[[int], str]) -> Iterator[Fault]:
+    """One for each row that the mask picks. `message` may depend on the row's index."""
+    for index in np.flatnonzero(rows)[:_MOST_FAULTS].tolist():
+        yield Fault((index, key), message(index) if callable(message) else message)
+
+
+def _file_options(value: Mapping[str, Any]) -> TableFile:
+    path = os.fspath(value["path"]) if isinstance(value["path"], os.PathLike) else value["path"]
+    try:
+        return TableFile.model_validate({**value, "path": path})
+    except ValidationError as error:
+        raise FaultsError([fault for fault in explain(error, TableFile) if isinstance(fault, Fault)]) from None
+
+
+def _check_size(rows: int, most: int) -> None:
+    if not rows:
+        raise ValueError("the table has no rows. Give at least one")
+    if rows > most:
+        raise ValueError(f"the table has {rows:,} rows. Give at most {most:,}")
+
+
+def _record_of(layout: Layout, grid: Grid) -> type[Record]:
+    header: Cells = max(grid.rows[:TOP_ROWS], key=partial(header_score, layout.base), default=())
+    if not header_score(layout.base, header)[1]:
+        return layout.base  # the reader says that there is no header
+    try:
+        return layout.record_for([str(cell).strip() for cell in header if not is_blank(cell)])
+    except FaultsError as error:
+        raise InputError(*(f"{grid.source}: {fault.message}" for fault in error.faults)) from None
+
+
+def _from_grid(layout: Layout, grid: Grid, options: TableFile) -> LongTable:
+    from npi_dist.inputs.columns import Columns  # with pandas, which a job without such a table need not wait for
+
+    record = _record_of(layout, grid)
+    columns = Columns(record, grid, options)
+    columns.raise_any()
+    _check_size(len(columns.frame), layout.most)
+    table = LongTable(
+        {
+            key: columns.frame[key].to_numpy(float) if _is_numeric(record, key) else _texts(columns.frame[key])
+            for key in record.model_fields
+            if columns.has(key)
+        }
+    )
+    for (index, key), message in islice(layout.check(table), _MOST_FAULTS):
+        columns.refuse(np.arange(table.rows) == index, str(key), message)
+    columns.raise_any()
+    return table
+
+
+def _from_frame(layout: Layout, frame: "pd.DataFrame", source: str) -> LongTable:
+    """Columns of numbers are taken as they are. Anything else, and any fault, goes the way of a file."""
+    top = frame_grid(frame.head(TOP_ROWS), source)
+    headings = [str(cell).strip() for cell in top.rows[0]]
+    if len(frame) > TOP_ROWS and len(headings) == frame.shape[1] and header_score(layout.base, headings)[1]:
+        record = _record_of(layout, top)
+        columns = {}
+        for key, at in Reader(record, top, None).columns.items():
+            cells = frame.iloc[:, at]
+            numeric = cells.dtype.kind in "fiu"
+            if _is_numeric(record, key) and not numeric:
+                break
+            columns[key] = cells.to_numpy(float, na_value=np.nan) if _is_numeric(record, key) else _texts(cells)
+        else:
+            try:
+                return _from_columns(layout, columns)
+            except FaultsError:
+                pass
+    return _from_grid(layout, frame_grid(frame, source), TableFile(path=source))
+
+
+def _from_columns(layout: Layout, given: Mapping[str, Any]) -> LongTable:
+    lengths = set(map(len, given.values()))
+    if len(lengths) > 1:
+        raise ValueError("the columns differ in length. Give each a value for every row")
+    _check_size(max(lengths, default=0), layout.most)
+    record = layout.record_for(list(given))
+    raise_any(_key_faults(record, given))
+    faults: list[Fault] = []
+    table = LongTable({key: _column(record, key, given[key], faults) for key in record.model_fields if key in given})
+    raise_any(islice(faults or layout.check(table), _MOST_FAULTS))
+    return table
+
+
+def _key_faults(record: type[Record], given: Mapping[str, Any]) -> Iterator[Fault]:
+    known = record.model_fields
+    for key, cells in given.items():
+        if key not in known:
+            first = next((index for index, cell in enumerate(cells) if cell is not None), 0)
+            yield Fault((first, key), f"unknown key.{did_you_mean(key, known) or ' Use one of ' + ', '.join(known)}")
+    for key, field in known.items():
+        if field.is_required() and key not in given:
+            yield Fault((key,), "missing. Give it for every row")
+
+
+def _column(record: type[Record], key: str, cells: Any, faults: list[Fault]) -> NDArray[Any]:
+    field, numeric = record.model_fields[key], _is_numeric(record, key)
+    rule: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
+    check = TypeAdapter(_TEXT if rule is str else rule).validate_python
+    column = _plain_numbers(cells, check) if numeric else _plain_texts(cells, None if rule is str else check)
+    if column is None:
+        column = np.full(len(cells), np.nan) if numeric else np.full(len(cells), None)
+        for index, cell in enumerate(cells):
+            try:
+                if not (is_blank(cell) or (isinstance(cell, float) and np.isnan(cell) and not numeric)):
+                    column[index] = check(cell)
+            except ValidationError as error:
+                faults += [Fault((index, key), each[1]) for each in explain(error, record) if isinstance(each, Fault)]
+                column[index] = 0  # not missing as well
+                if len(faults) >= _MOST_FAULTS:
+                    return column
+    if field.is_required():
+        faults += faults_at(_blanks(column), key, "missing. Give a value")
+    return column
+
+
+def _plain_numbers(cells: Any, check: Callable[[Any], Any]) -> NDArray[np.float64] | None:
+    """The rule for a number is a range, so the extremes stand for all. In a list only None is a blank."""
+    if isinstance(cells, np.ndarray):
+        if cells.dtype.kind not in "fiu" or cells.ndim != 1:
+            return None
+    elif not set(map(type, cells)) <= {float, int, np.float64, np.int64, type(None)}:
+        return None
+    try:
+        column = np.array(cells, float)
+        filled = column[~np.isnan(column)]
+        for extreme in (filled.min(), filled.max()) if filled.size else ():
+            check(float(extreme))
+    except (ValueError, OverflowError):
+        return None
+    blanks = column.size - filled.size
+    return None if blanks and not isinstance(cells, np.ndarray) and blanks != cells.count(None) else column
+
+
+def _plain_texts(cells: Any, check: Callable[[Any], Any] | None) -> NDArray[Any] | None:
+    if not set(map(type, cells)) <= {str, type(None)}:
+        return None
+    if check is None:
+        return np.array([(cell and cell.strip()) or None for cell in cells], object)
+    try:
+        read = {cell: None if is_blank(cell) else check(cell) for cell in set(cells)}
+    except ValueError:
+        return None
+    return np.array([read[cell] for cell in cells], object)
+
+
+def _texts(cells: "pd.Series[Any]") -> NDArray[Any]:
+    return np.where(cells.isna(), np.array(None), cells.to_numpy(object))
+
+
+def _is_numeric(record: type[Record], key: str) -> bool:
+    return float in leaf_types(record.model_fields[key].annotation)
+
+
+def _blanks(column: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(np.isnan(column) if column.dtype.kind == "f" else np.equal(column, np.array(None)))

@@ -1,0 +1,1 @@
+"""Portfolios name by name: the copula model, and CreditRisk+ with obligors."""

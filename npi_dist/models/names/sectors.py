@@ -1,0 +1,92 @@
+"""The obligors and the sectors of a CreditRisk+ job."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, PlainValidator, ValidationInfo
+
+from npi_dist.errors import JobWarning
+from npi_dist.inputs.fields import Fraction, Name, Record, number, squeeze
+from npi_dist.inputs.long_tables import Layout, LongTable, faults_at, read_long_table
+from npi_dist.inputs.text import did_you_mean
+from npi_dist.inputs.validation import Fault, raise_any
+from npi_dist.models.names.obligors import (
+    AS_LISTS,
+    MOST_FACTORS,
+    MOST_NAMES,
+    ROUNDING,
+    Obligor,
+    name_faults,
+    prefixed,
+    with_columns,
+)
+
+
+class SectorObligor(Obligor):
+    pd: Fraction
+
+
+def weight_keys(sectors: Mapping[str, float] | None) -> list[str]:
+    return [f"weight_{sector}" for sector in sectors or ()]
+
+
+def _check_sectors(sectors: dict[str, float]) -> dict[str, float]:
+    if len(sectors) > MOST_FACTORS:
+        raise ValueError(f"there are {len(sectors):,} sectors. Give at most {MOST_FACTORS}")
+    seen: dict[str, str] = {}
+    for sector in sectors:
+        if not squeeze(sector):
+            raise ValueError(f"{sector!r} cannot head a column. Use letters or digits")
+        if (first := seen.setdefault(squeeze(sector), sector)) != sector:
+            raise ValueError(f"{first!r} and {sector!r} differ only in case or punctuation. Rename one")
+    return sectors
+
+
+def _record_for(sectors: Mapping[str, float], headings: Sequence[str]) -> type[Record]:
+    record = with_columns(SectorObligor, weight_keys(sectors), Fraction)
+    raise_any(_heading_faults(sectors, {heading: record.key_for(heading) for heading in headings}))
+    for heading in headings:
+        if squeeze(heading) == "lgdstd":
+            doubt = (
+                f"the obligors' column {heading!r} is ignored: CreditRisk+ has fixed LGDs. The copula model reads it"
+            )
+            warnings.warn(doubt, JobWarning, stacklevel=1)
+    return record
+
+
+def _heading_faults(sectors: Mapping[str, float], keys: Mapping[str, str | None]) -> Iterator[Fault]:
+    for heading, sector in prefixed("weight", [heading for heading, key in keys.items() if key is None]).items():
+        if squeeze(sector).strip("%") or not sectors:
+            cure = "Give its variance in `sectors`, or remove the column: what the weights leave of 1 is specific risk"
+            yield Fault(
+                (), f"the column {heading!r} is for no sector of the job.{did_you_mean(sector, sectors)} {cure}"
+            )
+    for sector, key in zip(sectors, weight_keys(sectors), strict=True):
+        if key not in keys.values():
+            yield Fault((), f"the sector {sector!r} has no column. Add {key}, or take it out of `sectors`")
+
+
+def _row_faults(keys: Sequence[str], table: LongTable) -> Iterator[Fault]:
+    yield from name_faults(table)
+    if keys:
+        total: Any = sum(table.numbers(key, 0) for key in keys)
+        cure = "Give weights that sum to at most 1: the rest is specific risk"
+        yield from faults_at(
+            total >= 1 + ROUNDING,
+            keys[-1],
+            lambda at: f"the sector weights of {table['name'][at]!r} sum to {total[at]:.7g}. {cure}",
+        )
+
+
+def _read(value: Any, info: ValidationInfo) -> LongTable | None:
+    if "sectors" not in info.data:
+        return None  # their faults come first
+    sectors = info.data["sectors"] or {}
+    check = partial(_row_faults, weight_keys(sectors))
+    return read_long_table(Layout(SectorObligor, partial(_record_for, sectors), check, MOST_NAMES), value, info)
+
+
+Sectors = Annotated[dict[Name, Annotated[float, number(0, 1000)]], AfterValidator(_check_sectors)]
+SectorObligors = Annotated[LongTable, PlainValidator(_read), AS_LISTS]
