@@ -2,7 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+Figures = Any  # a float, or an array of them
 
 ACCORDS = ("2001-01", "2001-11", "basel2", "basel3")
 APPROACHES = ("foundation", "advanced")
@@ -11,7 +16,6 @@ CAPITAL_LEVEL = 0.999
 _FOUNDATION_LGD = {"2001-01": 0.5, "2001-11": 0.5, "basel2": 0.45, "basel3": 0.4}  # senior, with no collateral counted
 _PD_FLOOR = {"2001-01": 0.0003, "2001-11": 0.0, "basel2": 0.0003, "basel3": 0.0005}
 _LGD_FLOOR = {"basel3": 0.15}  # for a loan secured by physical collateral, as a lease is
-_NORMAL = NormalDist()
 
 
 @dataclass(frozen=True)
@@ -22,35 +26,32 @@ class Corporate:
     turnover: float = 50  # in millions of euros: smaller firms have a lower correlation
 
 
-def irb_capital(accord: str, pd: float, own_lgd: float | None, corporate: Corporate | None = None) -> float:
+def irb_capital(accord: str, pd: Figures, own_lgd: Figures | None, corporate: Corporate | None = None) -> Figures:
     """The advanced approach with `own_lgd`, and the foundation approach without. A risk weight is 12.5 times this."""
-    lgd = _FOUNDATION_LGD[accord] if own_lgd is None else max(own_lgd, _LGD_FLOOR.get(accord, 0))
-    pd = max(pd, _PD_FLOOR[accord])
+    lgd = _FOUNDATION_LGD[accord] if own_lgd is None else np.maximum(own_lgd, _LGD_FLOOR.get(accord, 0))
+    pd = np.maximum(pd, _PD_FLOOR[accord])
     if accord == "2001-01":
-        return lgd * min(0.08 * _benchmark_weight(pd) / 0.5, 1)
+        return lgd * np.minimum(0.08 * _benchmark_weight(pd) / 0.5, 1)
     if accord == "2001-11":
         return lgd * _unexpected_rate(pd, _correlation(pd, 0.04, 0.15, 25))
     if corporate is None:
         return lgd * _unexpected_rate(pd, _correlation(pd, 0.03, 0.16, 35))
     relief = 0.04 * (50 - min(max(corporate.turnover, 5), 50)) / 45
-    slope = (0.11852 - 0.05478 * math.log(pd)) ** 2
+    slope = (0.11852 - 0.05478 * np.log(pd)) ** 2
     for_maturity = (1 + (corporate.maturity - 2.5) * slope) / (1 - 1.5 * slope)
     return lgd * _unexpected_rate(pd, _correlation(pd, 0.12, 0.24, 50) - relief) * for_maturity
 
 
-def _benchmark_weight(pd: float) -> float:
+def _benchmark_weight(pd: Figures) -> Figures:
     """January 2001's retail risk weight at an LGD of 50%."""
-    stressed = _NORMAL.cdf(1.043 * _NORMAL.inv_cdf(pd) + 0.766) if pd < 1 else 1
-    return 9.765 * stressed * (1 + 0.047 * (1 - pd) / math.pow(pd, 0.44))
+    return 9.765 * ndtr(1.043 * ndtri(pd) + 0.766) * (1 + 0.047 * (1 - pd) / pd**0.44)
 
 
-def _correlation(pd: float, low: float, high: float, decay: float) -> float:
-    part = math.expm1(-decay * pd) / math.expm1(-decay)
+def _correlation(pd: Figures, low: float, high: float, decay: float) -> Figures:
+    part = np.expm1(-decay * pd) / math.expm1(-decay)
     return low * part + high * (1 - part)
 
 
-def _unexpected_rate(pd: float, correlation: float) -> float:
-    if not 0 < pd < 1:
-        return 0.0
-    shifted = _NORMAL.inv_cdf(pd) + math.sqrt(correlation) * _NORMAL.inv_cdf(CAPITAL_LEVEL)
-    return max(0.0, _NORMAL.cdf(shifted / math.sqrt(1 - correlation)) - pd)
+def _unexpected_rate(pd: Figures, correlation: Figures) -> Figures:
+    shifted = ndtri(pd) + np.sqrt(correlation) * ndtri(CAPITAL_LEVEL)
+    return np.maximum(0.0, ndtr(shifted / np.sqrt(1 - correlation)) - pd)
