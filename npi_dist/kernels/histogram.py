@@ -23,33 +23,43 @@ def _bin(x: float, bits: int, scale: float) -> int:
 
 
 @kernel
-def summarise(sample: Floats, bits: int, scale: float, moments: Floats) -> tuple[Floats, Floats]:
-    """A sample's histogram. `moments` gets its size, its mean and its next three central moments."""
-    low, high, mean = sample[0], sample[0], 0.0
+def summarise(
+    sample: Floats, weight: Floats | None, bits: int, scale: float, moments: Floats
+) -> tuple[Floats, Floats, bool]:
+    """A sample's histogram, and whether a bin holds different values.
+
+    `moments` gets the sample's weight, its mean and its next three central moments.
+    """
+    low, high, mean, size = sample[0], sample[0], 0.0, 0.0
     for i in range(len(sample)):
-        low, high, mean = min(low, sample[i]), max(high, sample[i]), mean + sample[i]
-    mean = low if low == high else mean / len(sample)
+        share = 1.0 if weight is None else weight[i]
+        low, high, mean, size = min(low, sample[i]), max(high, sample[i]), mean + share * sample[i], size + share
+    mean = low if low == high else mean / size
 
     first = _bin(low, bits, scale)
-    dense = np.zeros((_bin(high, bits, scale) - first + 1, 2))
+    dense = np.zeros((_bin(high, bits, scale) - first + 1, 3))  # each bin's weight, sum and latest value
     second = third = fourth = 0.0
+    mixed = False
     for i in range(len(sample)):
-        row = np.uint64(_bin(sample[i], bits, scale) - first)
-        dense[row, 0] += 1
-        dense[row, 1] += sample[i]
+        row, share = np.uint64(_bin(sample[i], bits, scale) - first), 1.0 if weight is None else weight[i]
+        mixed |= (dense[row, 0] > 0) & (dense[row, 2] != sample[i])
+        dense[row, 0] += share
+        dense[row, 1] += share * sample[i]
+        dense[row, 2] = sample[i]
         distance = sample[i] - mean
         square = distance * distance
-        second, third, fourth = second + square, third + square * distance, fourth + square * square
-    size = len(sample)
+        part = share * square
+        second, third, fourth = second + part, third + part * distance, fourth + part * square
     moments[0], moments[1], moments[2], moments[3], moments[4] = size, mean, second / size, third / size, fourth / size
 
     values, weights = np.empty(len(dense)), np.empty(len(dense))
     written = 0
     for bin_ in range(len(dense)):
         if dense[bin_, 0] > 0:
-            values[written], weights[written] = dense[bin_, 1] / dense[bin_, 0], dense[bin_, 0]
+            values[written] = dense[bin_, 1] / dense[bin_, 0] if mixed else dense[bin_, 2] + 0.0
+            weights[written] = dense[bin_, 0]
             written += 1
-    return values[:written], weights[:written]
+    return values[:written], weights[:written], mixed
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -11,8 +11,9 @@ import xarray as xr
 
 from npi_dist.kernels.jit import Floats
 from npi_dist.models.job import Job
-from npi_dist.tally.binning import Binning
+from npi_dist.tally.binning import NO_HISTOGRAM, Binning
 from npi_dist.tally.tally import Merger, Tally
+from npi_dist.tally.total import Total
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,16 @@ class Measure:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.sizes.values())
 
+    def squared(self) -> "Measure":
+        """The same series with the scenarios' weights squared."""
+        return replace(self, name=f"{self.name}_squared_weights", auxiliary=True)
+
     def label(self, by_series: np.ndarray[Any, Any], *inner: str) -> xr.Variable:
         """Unfold an array whose first axis is the series."""
         return xr.Variable((*self.sizes, *inner), by_series.reshape(self.shape + by_series.shape[1:]))
+
+
+WEIGHT = Measure("weight", "scenario's weight: its true probability over its sampled one", "1", {}, [NO_HISTOGRAM])
 
 
 class Model(ABC):
@@ -60,7 +68,7 @@ class Model(ABC):
 
     @abstractmethod
     def replay(self, rng: np.random.Generator, scenarios: int) -> Mapping[str, Floats]:
-        """The scenarios that `simulate` tallies from the same `rng`: each labelled measure as (scenario, ...)."""
+        """The scenarios that `simulate` tallies from the same `rng`: each of `kept` as (scenario, ...)."""
 
     @abstractmethod
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
@@ -73,7 +81,8 @@ class Model(ABC):
     @property
     def kept(self) -> list[Measure]:
         """What `replay` gives, if the job keeps its scenarios."""
-        return self.labelled if self.job.keep_scenarios else []
+        weights = [WEIGHT] if self.job.importance_sampling else []
+        return [*self.labelled, *weights] if self.job.keep_scenarios else []
 
     @cached_property
     def merge(self) -> Merger:
@@ -85,6 +94,32 @@ class Model(ABC):
         for measure in self.measures:
             parts.append(tally.select(slice(start, start := start + measure.series)))
         return parts
+
+    def totals(self, tally: Tally) -> list[Total]:
+        """The total loss in the last period, if the model has one; in a sweep, that of each combination."""
+        parts = {measure.name: part for measure, part in zip(self.measures, self.split(tally), strict=True)}
+        for loss in (measure for measure in self.measures if measure.name == "loss"):
+            last, squares = loss.sizes["period"] - 1, parts.get(loss.squared().name)
+            series = slice(last, last + 1)
+            return [Total(parts["loss"].select(series), squares and squares.select(series), loss.binnings[last])]
+        return []
+
+    def relative_error(self, tally: Tally) -> float:
+        """What `target_error` bounds."""
+        return max(total.relative_error(max(self.job.levels)) for total in self.totals(tally))
+
+
+@runtime_checkable
+class Attributing(Protocol):
+    """A model whose jobs may have `contributions`. The first axis of each array here runs over its `totals`."""
+
+    def contributors(self) -> tuple[int, int]:
+        """How many totals it has, and how many obligors."""
+
+    def tail_losses(self, rng: np.random.Generator, scenarios: int, cuts: Floats) -> Floats:
+        """(total, obligor, level): weighted sums over the `tail_shares` of the scenarios that `simulate` tallies."""
+
+    def contribution_variables(self, contributions: Floats) -> Mapping[str, xr.Variable]: ...
 
 
 @runtime_checkable

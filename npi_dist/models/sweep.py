@@ -1,7 +1,7 @@
 """Runs a model once for each combination of the swept values, from equal generators, as one model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -11,9 +11,10 @@ import xarray as xr
 from npi_dist.errors import InputError
 from npi_dist.kernels.jit import Floats
 from npi_dist.models.job import Job, swept_warnings
-from npi_dist.models.model import Model, Solvable
+from npi_dist.models.model import WEIGHT, Attributing, Measure, Model, Solvable
 from npi_dist.models.variables import coordinates
 from npi_dist.tally.tally import Tally
+from npi_dist.tally.total import Total
 
 _MOST_SERIES = 100_000  # every combination's tally is in memory at once
 # These restate the job's tables, which no sweep changes.
@@ -43,6 +44,11 @@ class SweepModel(Model):
             (which, at) for which, model in enumerate(models) for at in range(len(labelled), len(model.measures))
         ]
 
+    @property
+    def kept(self) -> list[Measure]:
+        weights = replace(WEIGHT, sizes=self._sizes, binnings=[*WEIGHT.binnings] * len(self._models))
+        return [weights if measure is WEIGHT else measure for measure in super().kept]
+
     def seconds_per_scenario(self) -> float:
         return math.fsum(model.seconds_per_scenario() for model in self._models)
 
@@ -57,17 +63,40 @@ class SweepModel(Model):
         kept = [model.replay(deepcopy(rng), scenarios) for model in self._models]
         return {
             measure.name: np.stack([each[measure.name] for each in kept], axis=1).reshape(scenarios, *measure.shape)
-            for measure in self.labelled
+            for measure in self.kept
         }
 
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
+        return self._joined([model.results(own) for model, own in self._each(tally)])
+
+    def totals(self, tally: Tally) -> list[Total]:
+        return [total for model, own in self._each(tally) for total in model.totals(own)]
+
+    def relative_error(self, tally: Tally) -> float:
+        return max(model.relative_error(own) for model, own in self._each(tally))
+
+    def contributors(self) -> tuple[int, int]:
+        return len(self._models), self._attributing[0].contributors()[1]
+
+    def tail_losses(self, rng: np.random.Generator, scenarios: int, cuts: Floats) -> Floats:
+        pairs = zip(self._attributing, cuts, strict=True)
+        return np.concatenate([model.tail_losses(deepcopy(rng), scenarios, own[None]) for model, own in pairs])
+
+    def contribution_variables(self, contributions: Floats) -> Mapping[str, xr.Variable]:
+        pairs = zip(self._attributing, contributions, strict=True)
+        joined, _ = self._joined([(xr.Dataset(model.contribution_variables(own[None])), []) for model, own in pairs])
+        return {str(name): variable for name, variable in joined.variables.items()}
+
+    @property
+    def _attributing(self) -> list[Attributing]:
+        return [model for model in self._models if isinstance(model, Attributing)]
+
+    def _each(self, tally: Tally) -> Iterator[tuple[Model, Tally]]:
         parts: list[list[Tally]] = [[] for _ in self._models]
         start = 0
         for which, at in self._order:
             parts[which].append(tally.select(slice(start, start := start + self._models[which].measures[at].series)))
-        return self._joined(
-            [model.results(Tally.side_by_side(own)) for model, own in zip(self._models, parts, strict=True)]
-        )
+        return zip(self._models, map(Tally.side_by_side, parts), strict=True)
 
     def _joined(self, found: Sequence[tuple[xr.Dataset, list[str]]]) -> tuple[xr.Dataset, list[str]]:
         first, variables = found[0][0], {}

@@ -92,10 +92,10 @@ def coordinates(**labels: Any) -> dict[str, xr.Variable]:
 
 
 def distribution(
-    measure: Measure, tally: Tally, levels: Sequence[float], *, intervals: bool
+    measure: Measure, tally: Tally, levels: Sequence[float], *, intervals: bool, squares: Tally | None = None
 ) -> Mapping[str, xr.Variable]:
     """A measure's moments, quantiles and shortfalls, named `<measure>_<statistic>`."""
-    found = moment_statistics(tally) | tail_statistics(tally, measure.binnings, levels)
+    found = moment_statistics(tally, squares) | tail_statistics(tally, measure.binnings, levels, squares)
     kept = {name: values for name, values in found.items() if intervals or not name.startswith("quantile_")}
     return labelled_statistics(measure, kept, max(binning.precision for binning in measure.binnings))
 

@@ -1,5 +1,6 @@
 """How a job's scenarios are split into blocks. A block depends on the job, the seed and its number alone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,14 @@ class Plan:
 
     def generator(self, block: int) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(block,))))
+
+
+def checkpoints(blocks: int) -> Iterator[int]:
+    """The counts of blocks, below `blocks`, at which a run may stop: 1 to 8, and then each a quarter more."""
+    count = 1
+    while count < blocks:
+        yield count
+        count += max(1, count // 4)
 
 
 def default_block_size(model: Model) -> int:

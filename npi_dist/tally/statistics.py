@@ -12,12 +12,13 @@ from npi_dist.kernels.histogram import order_statistics
 from npi_dist.kernels.jit import Floats
 from npi_dist.tally.binning import Binning
 from npi_dist.tally.tally import Tally
+from npi_dist.tally.weighted import weighted_mean_error, weighted_tail_statistics
 
 _MISS = 0.025  # on each side of a quantile's interval
 
 
-def moment_statistics(tally: Tally) -> dict[str, Floats]:
-    """`mean`, `std`, `skewness`, `kurtosis` and `mean_se`, each (series,)."""
+def moment_statistics(tally: Tally, squares: Tally | None = None) -> dict[str, Floats]:
+    """`mean`, `std`, `skewness`, `kurtosis` and `mean_se`, each (series,). Weighted scenarios need `squares`."""
     _, mean, variance, third, fourth = tally.moments.T
     std = np.sqrt(variance)
     spread = np.where(variance > 0, std, np.nan)
@@ -26,15 +27,19 @@ def moment_statistics(tally: Tally) -> dict[str, Floats]:
         "std": std,
         "skewness": third / spread**3,
         "kurtosis": fourth / spread**4,
-        "mean_se": std / math.sqrt(tally.scenarios),
+        "mean_se": weighted_mean_error(tally, squares) if squares else std / math.sqrt(tally.scenarios),
     }
 
 
-def tail_statistics(tally: Tally, binnings: Sequence[Binning], levels: Sequence[float]) -> dict[str, Floats]:
+def tail_statistics(
+    tally: Tally, binnings: Sequence[Binning], levels: Sequence[float], squares: Tally | None = None
+) -> dict[str, Floats]:
     """`quantile`, `quantile_low`, `quantile_high` and `shortfall`, each (series, level).
 
     An end of the interval is infinite where the sample is too small to hold it.
     """
+    if squares:
+        return weighted_tail_statistics(tally, squares, binnings, levels)
     n = tally.scenarios
     # A level is taken as the decimal that was written: 0.95 of 1,000 is the 950th, though the float lies above 0.95.
     exact_levels = [Fraction(repr(float(level))) for level in levels]

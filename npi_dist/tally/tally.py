@@ -25,14 +25,15 @@ class Tally:
     pooled: Flags  # (series,): an entry may be the mean of several values in its bin
 
     @classmethod
-    def of_sample(cls, sample: Floats, binning: Binning) -> "Tally":
-        """One series, from its value in each scenario."""
+    def of_sample(cls, sample: Floats, binning: Binning, weight: Floats | None = None) -> "Tally":
+        """One series, from its value in each scenario, and any positive weight that each has."""
         moments = np.empty((1, len(MOMENTS)))
-        values, weights = summarise(sample, binning.bits, binning.scale, moments[0])
-        pooled = True
-        if len(values) <= binning.atoms:
+        values, weights, mixed = summarise(sample, weight, binning.bits, binning.scale, moments[0])
+        pooled = mixed or len(values) > binning.atoms
+        if mixed and len(values) <= binning.atoms:
             atoms, counts = np.unique(sample, return_counts=True)
             if len(atoms) <= binning.atoms:
+                counts = counts if weight is None else np.bincount(atoms.searchsorted(sample), weight)
                 values, weights, pooled = atoms + 0.0, counts.astype(np.float64), False  # the sum turns -0 into 0
         return cls(len(sample), moments, np.array([len(values)]), values, weights, np.array([pooled]))
 
@@ -73,9 +74,15 @@ class Tally:
         empty = np.empty(0)
         return Tally(self.scenarios, self.moments, np.zeros_like(self.sizes), empty, empty, np.zeros_like(self.pooled))
 
+    def each_series(self) -> Iterator["Tally"]:
+        for series, end in enumerate(self.sizes.cumsum().tolist()):
+            yield self._part(slice(series, series + 1), slice(end - int(self.sizes[series]), end))
+
     def select(self, series: slice) -> "Tally":
         begin = int(self.sizes[: series.start].sum())
-        entries = slice(begin, begin + int(self.sizes[series].sum()))
+        return self._part(series, slice(begin, begin + int(self.sizes[series].sum())))
+
+    def _part(self, series: slice, entries: slice) -> "Tally":
         return Tally(
             self.scenarios,
             self.moments[series],

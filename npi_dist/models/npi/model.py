@@ -1,5 +1,6 @@
 """The NPI model: what it measures, and how either engine's default rates become its results."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,7 @@ from npi_dist.models.variables import FRACTION, coordinates, distribution, label
 from npi_dist.tally.binning import MOST_FINE_SERIES, NO_HISTOGRAM, Binning
 from npi_dist.tally.statistics import moment_statistics
 from npi_dist.tally.tally import Tally
+from npi_dist.tally.weighted import NORMAL_95
 
 
 class NpiModel(Model):
@@ -92,6 +94,15 @@ class NpiModel(Model):
             variables, cautions = book_results(self._book, parts["loss"], parts["insurer_loss"], levels)
             results, warnings = results.assign(variables), warnings + cautions
         return results, thin_tail_warning(tally.scenarios, levels) + warnings
+
+    def relative_error(self, tally: Tally) -> float:
+        if self._book:
+            return super().relative_error(tally)
+        base = self.results(tally)[0].sel(case="base")
+        # By the exact figure, since one that is 0 only because no default was drawn is not known at all.
+        counted = base["expected_loss_total_exact"].values > 0
+        loss, error = (base[name].values[counted] for name in ("expected_loss_total", "expected_loss_total_se"))
+        return float(np.max(NORMAL_95 * error / loss, initial=0)) if loss.all() else math.inf
 
     def solve(self) -> tuple[xr.Dataset, list[str]]:
         statistics, outcomes, probabilities, cautions = exact_default_rates(self.job, self.structure)

@@ -1,0 +1,50 @@
+"""The series that a run is judged by: its total loss in the last period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats
+from npi_dist.tally.binning import Binning
+from npi_dist.tally.statistics import moment_statistics, tail_statistics
+from npi_dist.tally.tally import Tally
+
+_SAME = 1e-12  # losses this close differ by the order of a sum
+
+
+@dataclass(frozen=True)
+class Total:
+    tally: Tally
+    squares: Tally | None  # with the weights squared, if the scenarios are weighted
+    binning: Binning
+
+    def statistics(self, levels: Sequence[float]) -> dict[str, Floats]:
+        found = moment_statistics(self.tally, self.squares)
+        found |= tail_statistics(self.tally, [self.binning], levels, self.squares)
+        return {name: values[0] for name, values in found.items()}
+
+    def relative_error(self, level: float) -> float:
+        """The half-width of the quantile's 95% interval, over the quantile."""
+        found = self.statistics([level])
+        half_width, size = (found["quantile_high"] - found["quantile_low"]).item() / 2, abs(found["quantile"].item())
+        return float(half_width and (half_width / size if size else np.inf))
+
+    def cuts(self, levels: Sequence[float]) -> Floats:
+        """(3, level): the least and the greatest loss that count as the quantile, and the part of those in the tail."""
+        quantile = self.statistics(levels)["quantile"]
+        if self.tally.pooled[0]:
+            low, high = self.binning.bounds(quantile)
+            high = np.where(high > 0, np.nextafter(high, 0), high)  # it belongs to the next bin
+        else:
+            low, high = quantile - _SAME * np.abs(quantile), quantile + _SAME * np.abs(quantile)
+        reached = np.append(self.tally.weights[::-1].cumsum()[::-1], 0)
+        beyond = reached[self.tally.values.searchsorted(high, "right")]
+        at = reached[self.tally.values.searchsorted(low)] - beyond
+        return np.array([low, high, np.clip(((1 - np.array(levels)) * self.tally.scenarios - beyond) / at, 0, 1)])
+
+
+def tail_shares(total: Floats, cuts: Floats) -> Floats:
+    """(scenario, level): how much of each scenario lies in each level's tail."""
+    low, high, part = cuts
+    return np.where(total[:, None] > high, 1.0, (total[:, None] >= low) * part)

@@ -1,0 +1,56 @@
+"""What a tally of weighted scenarios says. A second tally, with the weights squared, gives the sampling errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats
+from npi_dist.tally.binning import Binning
+from npi_dist.tally.tally import Tally
+
+NORMAL_95 = 1.959963984540054  # standard errors on each side of a 95% interval
+
+
+def weighted_mean_error(tally: Tally, squares: Tally) -> Floats:
+    """Of a mean that is divided by the sum of the weights."""
+    spread = squares.moments[:, 2] + (squares.moments[:, 1] - tally.moments[:, 1]) ** 2
+    return np.asarray(np.sqrt(squares.moments[:, 0] * spread) / tally.moments[:, 0])
+
+
+def weighted_tail_statistics(
+    tally: Tally, squares: Tally, binnings: Sequence[Binning], levels: Sequence[float]
+) -> dict[str, Floats]:
+    """As `tail_statistics`. The tail's probability is its weight over the number of scenarios."""
+    tails = 1 - np.array(levels)
+    found = [
+        _tail(own, squared, binning, tails)
+        for own, squared, binning in zip(tally.each_series(), squares.each_series(), binnings, strict=True)
+    ]
+    return dict(zip(("quantile", "quantile_low", "quantile_high", "shortfall"), np.stack(found, axis=1), strict=True))
+
+
+def _tail(tally: Tally, squares: Tally, binning: Binning, tails: Floats) -> Floats:
+    values, wanted = tally.values[::-1], tails * tally.scenarios
+    reached = tally.weights[::-1].cumsum()  # at or above each value
+
+    def entry(beyond: Floats) -> Floats:
+        """The least with no more than that weight beyond it."""
+        return np.asarray(np.minimum(reached.searchsorted(beyond, "right"), len(values) - 1))
+
+    at = entry(wanted)
+    quantile = values[at]
+    excess = np.append(0, (reached[:-1] * -np.diff(values)).cumsum())[at]
+
+    # The tail's weight is a sum of `wanted / typical` weights of the size `typical`, so it varies as such a count does.
+    pooled = tally.pooled[0] or squares.pooled[0]
+    edge = binning.bounds(quantile)[0] if pooled else quantile
+    first, second = (
+        np.append(each.weights[::-1].cumsum()[::-1], 0)[each.values.searchsorted(edge)] for each in (tally, squares)
+    )
+    typical = second / first
+    margin = NORMAL_95 * np.sqrt(wanted * np.maximum(typical - tails, 0)) + typical / 2
+    low, high = values[entry(wanted + margin)], values[entry(wanted - margin)]
+    if tally.pooled[0]:
+        low, high = binning.bounds(low)[0], binning.bounds(high)[1]
+    low, high = np.where(wanted + margin < reached[-1], low, -np.inf), np.where(margin < wanted, high, np.inf)
+    return np.array([quantile, low, high, quantile + excess / wanted])
