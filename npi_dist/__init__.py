@@ -12,6 +12,7 @@ from npi_dist.version import __version__
 if TYPE_CHECKING:
     from npi_dist.api import cancel, compare, open_results, reduce, report, resume, status, submit
     from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
+    from npi_dist.models.names.job import CopulaJob
     from npi_dist.models.npi.deals import Deal
     from npi_dist.models.npi.insurers import Insurer
     from npi_dist.models.npi.job import NpiJob
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from npi_dist.views.report import Report
 
 __all__ = [
+    "CopulaJob",
     "CreditRiskPlusJob",
     "Deal",
     "InputError",
@@ -42,6 +44,7 @@ __all__ = [
 
 # Loaded on first use, so that `npi-dist --help` does not wait for them.
 _HOMES = {
+    "CopulaJob": "models.names.job",
     "CreditRiskPlusJob": "models.creditriskplus.job",
     "Deal": "models.npi.deals",
     "Insurer": "models.npi.insurers",

@@ -1,5 +1,6 @@
 """How a job's scenarios are split into blocks. A block depends on the job, the seed and its number alone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,14 @@ class Plan:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=(block,))))
 
 
+def checkpoints(blocks: int) -> Iterator[int]:
+    """The counts of blocks, below `blocks`, at which a run may stop: 1 to 8, and then each a quarter more."""
+    count = 1
+    while count < blocks:
+        yield count
+        count += max(1, count // 4)
+
+
 def default_block_size(model: Model) -> int:
     fitting = min(_BLOCK_SECONDS / model.seconds_per_scenario(), _KEPT_BYTES / max(_kept_bytes(model), 1e-9))
     return max((size for size in _ROUND_SIZES if size <= fitting), default=1)
@@ -52,4 +61,4 @@ def plan_run(model: Model, scenarios: int) -> Plan:
 
 def _kept_bytes(model: Model) -> int:
     """For each scenario."""
-    return 8 * sum(measure.series for measure in model.labelled) if model.job.keep_scenarios else 0
+    return 8 * sum(measure.series for measure in model.kept)
