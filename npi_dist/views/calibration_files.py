@@ -5,17 +5,23 @@ import os
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from npi_dist.calibration.severity import Floats
 from npi_dist.calibration.study import COLUMNS, Study
 from npi_dist.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PLOTS = ("pp_plots.png", "qq_plots.png")
 _NAMES = ("job.toml", *(f"{name}.csv" for name in COLUMNS), *_PLOTS)
 _SIDES = {"loss": "losses", "gain": "gains", "sale_loss": "losses after the sale alone"}
+_COLOURS = {side: f"C{index}" for index, side in enumerate(_SIDES)}
 _POINTS = 200  # of a sample in a plot, with both of its ends
 
 _JOB = """\
@@ -77,32 +83,52 @@ def _csv(table: pd.DataFrame) -> bytes:
 
 def _plot(study: Study, *, quantiles: bool) -> bytes:
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
     laws = {row["name"]: row for row in study.tables["segments"].to_dict("records")}
     rows = -(-len(study.logs) // 4)
-    height = 2.7 * rows + 1.2
-    figure, lines = Figure(figsize=(12, height)), {}
-    figure.subplots_adjust(0.07, 0.7 / height, 0.98, 1 - 0.9 / height, hspace=0.35)
-    for index, (name, sides) in enumerate(study.logs.items(), 1):
-        axes = figure.add_subplot(rows, 4, index)
-        axes.set_title(f"Segment {name}", y=1, fontsize=10)
-        for colour, (side, logs) in enumerate(sides.items()):
+    figure = Figure(figsize=(12, height := 2.7 * rows + 1.2))
+    for index, (name, sides) in enumerate(study.logs.items()):
+        points = {}
+        for side, logs in sides.items():
             mu, sigma = laws[name][f"{side}_mu"], laws[name][f"{side}_sigma"]
             if len(logs) and sigma > 0:
                 ranks = np.unique(np.linspace(0, len(logs) - 1, _POINTS).round().astype(int))
                 seen, shares = np.sort(logs)[ranks], (ranks + 0.5) / len(logs)
-                x, y = (seen, mu + sigma * ndtri(shares)) if quantiles else (shares, ndtr((seen - mu) / sigma))
-                (lines[_SIDES[side]],) = axes.plot(x, y, ".", markersize=3, color=f"C{colour}")
-        axes.locator_params(nbins=4)
-        if axes.lines:
-            axes.axline((axes.get_xlim()[0],) * 2, slope=1, color="grey", linewidth=0.8)
-        else:
-            axes.set_axis_off()
-            axes.text(0.5, 0.5, "too few defaults", ha="center", color="grey")
+                pairs = (seen, mu + sigma * ndtri(shares)) if quantiles else (shares, ndtr((seen - mu) / sigma))
+                points[side] = np.array(pairs)
+        row, column = divmod(index, 4)
+        _panel(figure, (0.9 + 2.8 * column, height - 3 - 2.7 * row), f"Segment {name}", points)
     what = "log of the amount" if quantiles else "cumulative probability"
     figure.suptitle(f"{'Q-Q' if quantiles else 'P-P'} plots of the lognormal fits", x=0.07, ha="left")
     figure.supxlabel(f"Observed {what}")
     figure.supylabel(f"Fitted {what}")
-    figure.legend(lines.values(), lines.keys(), loc="upper right", ncols=3, markerscale=3, frameon=False)
+    keys = [Line2D([], [], color=_COLOURS[side], marker="o", linestyle="") for side in _SIDES]
+    figure.legend(keys, _SIDES.values(), loc="upper right", ncols=3, frameon=False)
     figure.savefig(image := io.BytesIO(), format="png")
     return image.getvalue()
+
+
+def _panel(figure: "Figure", corner: tuple[float, float], title: str, points: Mapping[str, Floats]) -> None:
+    """A square plot at `corner`, in inches. It is drawn on the figure, since Axes would take seconds in all."""
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+    from matplotlib.transforms import Affine2D
+
+    square = Affine2D().scale(2.1).translate(*corner) + figure.dpi_scale_trans
+    figure.text(0.5, 1.03, title, ha="center", transform=square)
+    if not points:
+        figure.text(0.5, 0.5, "too few defaults", ha="center", color="grey", transform=square)
+        return
+    low, high = min(each.min() for each in points.values()), max(each.max() for each in points.values())
+    low, size = low - 0.05 * (high - low), 1.1 * (high - low)
+    strokes: list[tuple[float, float]] = [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0), (1, 1)]
+    for tick in MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, low + size):
+        if 0 <= (at := (tick - low) / size) <= 1:
+            strokes += [(np.nan, 0), (at, 0), (at, -0.02), (np.nan, 0), (0, at), (-0.02, at)]
+            figure.text(at, -0.1, f"{tick:g}", ha="center", size=9, transform=square)
+            figure.text(-0.04, at - 0.02, f"{tick:g}", ha="right", size=9, transform=square)
+    figure.add_artist(Line2D(*np.transpose(strokes), color="grey", linewidth=0.8, transform=square))
+    for side, pairs in points.items():
+        x, y = (pairs - low) / size
+        figure.add_artist(Line2D(x, y, marker=".", markersize=3, linestyle="", color=_COLOURS[side], transform=square))
