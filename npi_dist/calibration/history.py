@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, ClassVar
 
-import numpy as np
 import pandas as pd
 
+from npi_dist.inputs.asides import listed
 from npi_dist.inputs.choices import choice
 from npi_dist.inputs.columns import Columns
 from npi_dist.inputs.fields import Fraction, Money, PoolName, Record, whole_number
@@ -64,7 +64,7 @@ def read_history(options: TableFile, as_of: date | None) -> Contracts | pd.DataF
         max(map(partial(header_score, kind), top), default=(0, 0)) for kind in (Cohort, Contract)
     )
     if as_cohorts > as_contracts:
-        cohorts = Reader(Cohort, grid, None, options.decimal).rows(_impossible_cohorts)
+        cohorts = Reader(Cohort, grid, None, options).rows(_impossible_cohorts)
         return pd.DataFrame([cohort.model_dump() for cohort in cohorts])
     return _checked(Columns(Contract, grid, options), as_of)
 
@@ -137,6 +137,4 @@ def _doubts(table: pd.DataFrame, guessed: pd.Timestamp | None) -> Iterator[str]:
 
 
 def _rows(picked: "pd.Series[bool]") -> str:
-    rows = np.asarray(picked.index[picked])
-    more = f" and {len(rows) - 10:,} more" if len(rows) > 10 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:10]))}{more}"
+    return listed(picked.index[picked])

@@ -22,7 +22,7 @@ _CURES = {
     r"ive the table as \{.* decimal = .*": "ive --decimal . or --decimal ,",
     r"a table's `encoding`": "--encoding",
     r"Remove `sheet`": "Remove --sheet",
-    r"(could be [-\d]+ or [-\d]+\. )Write it": r"\1Give --day-first or --month-first, or write it",
+    r"Write (it year first.*), or give a table `day_first.*": r"Give --day-first or --month-first, or write \1",
 }
 
 
@@ -85,7 +85,7 @@ def _study(table: "TableFile", as_of: str | None, terms: str, ages: str, factor_
     try:
         day = None if as_of is None else read_date(as_of, table.day_first)
     except ValueError as error:
-        raise InputError(f"--as-of: {error}") from None
+        raise InputError(_with_flags(f"--as-of: {error}")) from None
     if day and not 1900 <= day.year < 2200:
         raise InputError(f"--as-of: {day} is out of range. Give the day on which the history was taken")
     try:

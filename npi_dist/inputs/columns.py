@@ -1,186 +1,179 @@
 """Long tables, read a column at a time. Each distinct cell meets the rule that it would meet in a short table."""
 
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from datetime import date
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-import pyarrow
-import pyarrow.compute
 from numpy.typing import NDArray
 from pydantic import TypeAdapter, ValidationError
 
 from npi_dist.errors import InputError
-from npi_dist.inputs.dates import day_comes_first, read_date
+from npi_dist.inputs.asides import Asides, label_keys, suspect_pattern
+from npi_dist.inputs.cells import NO_VALUE, Percent, Spoilt
+from npi_dist.inputs.conventions import Samples, check_percentages, date_order, decimal_mark, in_unit
+from npi_dist.inputs.dates import DateStyle
+from npi_dist.inputs.distinct import Distinct, read_column, row_lengths
 from npi_dist.inputs.fields import Record, as_text
-from npi_dist.inputs.grids import Cells, Grid, Lines, TableFile
-from npi_dist.inputs.numbers import read_number
-from npi_dist.inputs.tables import LONG_ROW, Reader, is_blank
-from npi_dist.inputs.validation import Fault, explain, leaf_types
+from npi_dist.inputs.grids import Grid, TableFile
+from npi_dist.inputs.headers import LONG_ROW, Header
+from npi_dist.inputs.sections import holds_dates, holds_numbers, holds_text
+from npi_dist.inputs.validation import Fault, explain
 
 Mask = NDArray[np.bool_]
-Column = Callable[[int], tuple[NDArray[Any], NDArray[Any]]]  # each row's index into the distinct cells, and those
+Rule = Callable[[Any], Any]
 
-_SHAPE = str.maketrans("23456789", "11111111")  # how a number is read depends on its shape alone
-_NOT_DIGITS = bytes(set(range(1, 128)) - set(b"0123456789"))
-_SIGN_OR_EXPONENT = re.compile(r"[-(\u2212\u2013]|[\d.,][eE][-+\d]")
+_MOST_WORDED = 1000  # faults of one kind; the rest are only counted
 
 
 class Columns:
     """`frame` has a column for each of the record's fields, by row number. Blank and bad cells are missing."""
 
     def __init__(self, record: type[Record], grid: Grid, options: TableFile) -> None:
-        self._record, self._reader = record, Reader(record, grid, None)
+        self._record, self._header = record, Header(record, grid)
         self._problems: list[tuple[int, str]] = []
-        numbers, self._cells = self._distinct_cells(grid)
-        self._numbers = numbers
-        self._kinds = {key: set(leaf_types(field.annotation)) for key, field in record.model_fields.items()}
-        self._shapes = {key: _Shapes(self._cells[key][1]) for key, kinds in self._kinds.items() if float in kinds}
-        self._mark = options.decimal or self._decimal_mark()
-        self._day_first = self._date_order() if options.day_first is None else options.day_first
-        self.frame = pd.DataFrame({key: self._read(key) for key in record.model_fields}, index=numbers)
+        self._unworded = 0
+        self._gather(grid)
+        self._mark = decimal_mark(self._header, self._texts(holds_numbers), options.decimal)
+        self._amounts = {
+            key: each.amounts(self._mark) for key, each in self._cells.items() if holds_numbers(record, key)
+        }
+        self._drop_asides()
+        self._apply_units()
+        self._dates = DateStyle(date_order(self._header, self._texts(holds_dates), options.day_first), grid.from_1904)
+        self.frame = pd.DataFrame({key: self._read(key) for key in record.model_fields}, self._numbers, copy=False)
 
     def has(self, key: str) -> bool:
-        return key in self._reader.columns
+        return key in self._header.columns
 
     def blank(self, key: str) -> Mask:
-        return self._cells[key][0] < 0
+        return self._cells[key].codes < 0
 
     def refuse(self, rows: Any, key: str, message: str | Callable[[int], str]) -> None:
         """Note a fault in each row that the mask picks. `message` may depend on the row's number."""
-        for row in self._numbers[np.asarray(rows, bool)].tolist():
-            self._problems.append((row, self._reader.say(row, [key], message(row) if callable(message) else message)))
+        self._note(self._numbers[np.asarray(rows, bool)], [key], message)
 
     def raise_any(self) -> None:
         if self._problems:
-            raise InputError(*(problem for _, problem in sorted(self._problems)))
+            worded = [problem for _, problem in sorted(self._problems)]
+            raise InputError(*worded, *worded[-1:] * self._unworded)
 
-    def _distinct_cells(self, grid: Grid) -> tuple[NDArray[np.intp], dict[str, tuple[NDArray[np.intp], list[Any]]]]:
-        """The numbers of the rows that hold anything; and by key, each row's index into the distinct cells, or -1."""
-        reader, cells = self._reader, {}
-        rows, first = grid.rows[reader.header + 1 :], reader.header + 1 + grid.first_row
-        lengths, column = _split(rows) if isinstance(rows, Lines) else _gather(rows, text=grid.delimited)
-        for index in np.flatnonzero(lengths > reader.width).tolist() if grid.delimited else ():
-            if not all(map(is_blank, rows[index][reader.width :])):
-                self._problems.append((first + index, reader.say(first + index, (), LONG_ROW)))
-        for key in self._record.model_fields:
-            at = reader.columns.get(key)
-            codes, distinct = (np.full(len(rows), -1), np.empty(0, object)) if at is None else column(at)
-            filled = np.array([*(not isinstance(cell, str) or cell.strip() != "" for cell in distinct), False])
-            cells[key] = np.where(filled, filled.cumsum() - 1, -1)[codes], distinct[filled[:-1]].tolist()
-        kept = np.any([codes >= 0 for codes, _ in cells.values()], axis=0)
-        if not kept.any():
-            raise InputError(f"{grid.source}: the table has no rows. Give at least one")
-        return np.flatnonzero(kept) + first, {key: (codes[kept], each) for key, (codes, each) in cells.items()}
+    def _note(self, rows: NDArray[Any], keys: list[str], message: str | Callable[[int], str]) -> None:
+        self._unworded += len(rows[_MOST_WORDED:])
+        for row in rows[:_MOST_WORDED].tolist():
+            self._problems.append((row, self._header.say(row, keys, message(row) if callable(message) else message)))
 
-    def _texts(self, *kinds: type) -> Iterator[tuple[str, int, str]]:
-        """The key, first row and text of each distinct cell in the columns of those kinds, or of one of each shape."""
-        for key, (codes, distinct) in self._cells.items():
-            if self._kinds[key].intersection(kinds):
-                rows = self._numbers[codes >= 0][np.unique(codes[codes >= 0], return_index=True)[1]]
-                for index in self._shapes[key].firsts if key in self._shapes else range(len(distinct)):
-                    if isinstance(distinct[index], str):
-                        yield key, int(rows[index]), distinct[index]
+    def _gather(self, grid: Grid) -> None:
+        header = self._header
+        rows = grid.rows[header.header + 1 :]
+        self._numbers = np.arange(len(rows)) + header.header + 1 + grid.first_row
+        self._cells: dict[str, Distinct] = {}
+        for key, field in self._record.model_fields.items():
+            blanks = () if field.is_required() or holds_text(self._record, key) else NO_VALUE
+            self._cells[key] = read_column(rows if self.has(key) else [], header.columns.get(key, 0), blanks)
+            if not self.has(key):
+                self._cells[key].codes = np.full(len(rows), -1)
+        filled, lengths = np.any([each.codes >= 0 for each in self._cells.values()], axis=0), row_lengths(rows)
+        too_long = np.zeros(len(rows), bool)
+        too_long[filled] = header.shifted(lengths[filled])
+        for at in range(header.width, lengths.max(initial=0) if grid.delimited else 0):
+            too_long |= read_column(rows, at).codes >= 0
+        self._note(self._numbers[too_long], [], LONG_ROW)
+        self._keep(filled & ~too_long)
 
-    def _decimal_mark(self) -> str | None:
-        samples: dict[int, dict[str, str]] = {}
-        for key, row, cell in self._texts(int, float):
-            samples.setdefault(row, {})[key] = cell
-        return self._reader.decimal_mark(dict(sorted(samples.items())))
+    def _keep(self, rows: Mask) -> None:
+        if not rows.any():
+            self.raise_any()
+            raise InputError(f"{self._header.grid.source}: the table has no rows. Give at least one")
+        if not rows.all():
+            self._numbers = self._numbers[rows]
+            for each in self._cells.values():
+                each.codes = each.codes[rows]
 
-    def _date_order(self) -> bool | None:
-        """The order that the dates give away. They must agree on it."""
-        orders: dict[bool, str] = {}
-        for key, row, cell in self._texts(date):
-            if (order := day_comes_first(cell)) is not None:
-                orders.setdefault(order, f"row {row}, column {key} has {cell.strip()!r}")
-        if len(orders) > 1:
-            cure = "Use one order of day and month throughout"
-            raise InputError(f"{self._reader.grid.source}: {' but '.join(orders.values())}. {cure}")
-        return next(iter(orders), None)
+    def _texts(self, holds: Callable[[type[Record], str], bool]) -> Samples:
+        """Each distinct text of the dates, or one of each shape of the numbers."""
+        samples = []
+        for key, each in self._cells.items():
+            if holds(self._record, key) and len(each.texts):
+                picked = each.shapes[1] if holds is holds_numbers else np.arange(len(each.texts))
+                rows, texts = self._numbers[each.first_rows()[picked]].tolist(), each.texts.take(picked).to_pylist()
+                samples += [(row, key, text) for row, text in zip(rows, texts, strict=True)]
+        return sorted(samples)
+
+    def _drop_asides(self) -> None:
+        def row(index: int) -> dict[str, Any]:
+            codes = {key: int(self._cells[key].codes[index]) for key in self._header.columns if key in self._cells}
+            return {key: self._cells[key].cell(code) for key, code in codes.items() if code >= 0}
+
+        def amounts(key: str) -> NDArray[np.float64]:
+            return np.asarray(np.append(self._amounts[key], np.nan)[self._cells[key].codes])
+
+        keys = label_keys(self._header)
+        labelled = [self._cells[key].matches(suspect_pattern(self._header, key)) for key in keys]
+        unlabelled = np.flatnonzero(self.blank(keys[0]))[-_MOST_WORDED:] if keys else []
+        suspects = sorted({*np.flatnonzero(np.any(labelled, axis=0)).tolist(), *map(int, unlabelled)})
+        asides = Asides(self._header, self._numbers.tolist(), row, amounts, suspects)
+        self._problems += asides.problems
+        self._keep(~np.isin(np.arange(len(self._numbers)), list(asides.dropped)))
+
+    def _apply_units(self) -> None:
+        scaled = {key: self._cells[key] for key, unit in self._header.units.items() if unit.places}
+        used = {key: map(each.cell, np.flatnonzero(each.used()).tolist()) for key, each in scaled.items()}
+        check_percentages(self._header, used, self._mark)
+        for key, each in scaled.items():
+            self._cells[key] = each.mapped(partial(in_unit, places=self._header.units[key].places, mark=self._mark))
+            self._amounts[key] = self._cells[key].amounts(self._mark)
 
     def _read(self, key: str) -> NDArray[Any]:
-        (codes, distinct), field, kinds = self._cells[key], self._record.model_fields[key], self._kinds[key]
+        column, field = self._cells[key], self._record.model_fields[key]
         rule: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
-        check: Callable[[Any], Any] = partial(TypeAdapter(rule).validate_python, context={"decimal": self._mark})
-        if date in kinds:
-            check = partial(read_date, day_first=self._day_first)
-        values = self._shapes[key].read(check, self._mark) if key in self._shapes else [None] * len(distinct)
-        if rule is str:
-            check, values = as_text, [cell.strip() if isinstance(cell, str) else None for cell in distinct]
-        faults = {}
-        for index in [index for index, value in enumerate(values) if value is None]:
+        check: Rule = partial(TypeAdapter(rule).validate_python, context={"decimal": self._mark})
+        values, unread = np.full(len(column) + 1, None), column.used()
+        if holds_dates(self._record, key):
+            check, values = self._dates.read, np.full(len(column) + 1, "NaT", "datetime64[D]")
+        elif key in self._amounts:
+            unread &= ~_pass_together(column, self._amounts[key], unread, check)
+            values = np.append(np.where(unread, np.nan, self._amounts[key]), np.nan)
+        elif rule is str:
+            check, unread[: len(column.texts)] = as_text, False
+            values[: len(column.texts)] = column.texts.to_numpy(zero_copy_only=False)
+        faults: dict[int, str] = {}
+        cells = column.cells() if unread.any() else []
+        for code in np.flatnonzero(unread).tolist():
             try:
-                values[index] = check(distinct[index])
+                if isinstance(cells[code], Spoilt):
+                    faults[code] = cells[code].fault
+                else:
+                    values[code] = check(cells[code])
             except ValidationError as error:
                 fault = next(explain(error, self._record))
-                faults[index] = fault.message if isinstance(fault, Fault) else fault
+                faults[code] = fault.message if isinstance(fault, Fault) else fault
             except ValueError as error:
-                faults[index] = str(error)
+                faults[code] = str(error)
+            if len(faults) > 10 * _MOST_WORDED:
+                break
+        codes = column.codes
         self.refuse(np.isin(codes, list(faults)), key, lambda row: faults[codes[self._numbers.searchsorted(row)]])
         if field.is_required():
             self.refuse(codes < 0, key, "missing. Give a value")
-        dtype = "datetime64[D]" if date in kinds else float if kinds & {int, float} else object
-        found: NDArray[Any] = np.array([*values, None], dtype)[codes]
+        found: NDArray[Any] = (values.astype("datetime64[s]") if values.dtype.kind == "M" else values)[codes]
         return found
 
 
-class _Shapes:
-    """A short cut for amounts: the first text of each shape says where the decimal point lies in the others."""
-
-    def __init__(self, cells: list[Any]) -> None:
-        self._cells = cells
-        # All the texts in one, since a call for each would take most of the time.
-        self._joined = "\0".join(cell if isinstance(cell, str) and "\0" not in cell else "" for cell in cells)
-        self._codes = pd.factorize(np.array(self._joined.translate(_SHAPE).split("\0")[: len(cells)], object))[0]
-        self.firsts: list[int] = np.unique(self._codes, return_index=True)[1].tolist()
-
-    def read(self, check: Callable[[Any], Any], mark: str | None) -> list[Any]:
-        """None leaves a cell to `check`."""
-        exponents = [""] * len(self.firsts)
-        for shape, cell in enumerate(self._cells[index] for index in self.firsts):
-            if isinstance(cell, str) and not _SIGN_OR_EXPONENT.search(cell):
-                with suppress(ValueError):
-                    check(cell)
-                    exponents[shape] = f"e{read_number(cell, mark)[0].as_tuple().exponent}"
-        digits = self._joined.encode("ascii", "ignore").translate(None, _NOT_DIGITS).decode().split("\0")
-        values = [
-            float(text + exponents[shape]) if exponents[shape] else float(cell) if type(cell) is float else None
-            for cell, text, shape in zip(self._cells, digits, self._codes.tolist(), strict=False)
-        ]
-        found = [value for value in values if value is not None]
+def _pass_together(column: Distinct, amounts: NDArray[np.float64], used: Mask, check: Rule) -> Mask:
+    """A number's rule is a unit and a range, so among cells that are written alike the extremes stand for all."""
+    shapes, firsts = column.shapes
+    kinds = np.append(shapes, np.array([len(firsts) + isinstance(cell, Percent) for cell in column.others], int))
+    usable = used & np.isfinite(amounts)
+    cells = pd.Series(amounts[usable], np.flatnonzero(usable))
+    # The rule may also ask for whole numbers.
+    groups = 2 * kinds + (np.modf(amounts)[0] != 0)
+    alike, failed = cells.groupby(groups[usable]), []
+    for code in {*alike.idxmin(), *alike.idxmax()}:
         try:
-            for extreme in (min(found), max(found)) if found else ():
-                check(extreme)
+            if check(column.cell(code)) != amounts[code]:
+                failed.append(groups[code])
         except ValueError:
-            return [None] * len(values)
-        return values
-
-
-def _gather(rows: Sequence[Cells], *, text: bool) -> tuple[NDArray[Any], Column]:
-    """The rows' lengths, and a way to their columns."""
-
-    def column(at: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        cells = [row[at] if at < len(row) else None for row in rows]
-        if not text:  # to a hash table True is 1, and a list is nothing
-            cells = [str(cell) if isinstance(cell, bool | list | dict | np.ndarray) else cell for cell in cells]
-        return pd.factorize(np.fromiter(cells, object, len(cells)))
-
-    return np.fromiter(map(len, rows), int, len(rows)), column
-
-
-def _split(rows: Lines) -> tuple[NDArray[Any], Column]:
-    """As `_gather`, without a Python object for each cell."""
-    lists = pyarrow.compute.split_pattern(pyarrow.array(rows.lines, pyarrow.large_string()), rows.delimiter)
-    offsets = lists.offsets.to_numpy()
-    lengths = np.diff(offsets)
-
-    def column(at: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        cells = lists.values.take(pyarrow.array(offsets[:-1] + at, mask=lengths <= at)).dictionary_encode()
-        return cells.indices.fill_null(-1).to_numpy(), cells.dictionary.to_numpy(zero_copy_only=False)
-
-    return lengths, column
+            failed.append(groups[code])
+    return np.asarray(usable & ~np.isin(groups, failed))

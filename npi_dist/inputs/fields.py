@@ -6,10 +6,12 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
+from npi_dist.inputs.cells import Percent
 from npi_dist.inputs.numbers import read_number
 
 HIGHEST_PLAIN_RATIO = 10  # a solvency ratio above this is taken for a percentage without its sign
@@ -30,8 +32,12 @@ class Record(BaseModel):
     @classmethod
     def key_for(cls, heading: str) -> str | None:
         """The key that a table's heading stands for."""
-        keys = {squeeze(key): key for key in (*cls.model_fields, *cls.unsupported)}
-        return {**cls.headers, **keys}.get(squeeze(heading))
+        return _keys_by_heading(cls).get(squeeze(heading))
+
+
+@lru_cache(64)
+def _keys_by_heading(record: type[Record]) -> dict[str, str]:
+    return {**record.headers, **{squeeze(key): key for key in (*record.model_fields, *record.unsupported)}}
 
 
 def squeeze(heading: str) -> str:
@@ -41,11 +47,11 @@ def squeeze(heading: str) -> str:
 
 def as_text(value: Any) -> str:
     """A cell as text. A spreadsheet holds the name 7 as the number 7.0."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value) and value % 1 == 0:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
         return str(math.floor(value))
-    if not isinstance(value, str):
-        raise ValueError(f"{value!r} is not text. Write it in quotes, or format the cell as text")
-    return value.strip()
+    raise ValueError(f"{value!r:.80} is not text. Write it in quotes, or format the cell as text")
 
 
 def _name(value: Any) -> str:
@@ -54,7 +60,7 @@ def _name(value: Any) -> str:
         raise ValueError("the name is empty. Give one")
     if len(name) > _LONGEST_NAME:
         raise ValueError(f"the name has {len(name):,} characters. Use at most {_LONGEST_NAME}")
-    if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
+    if not name.isprintable() and any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise ValueError(f"{name!r} holds a control character or a line break. Remove it")
     return name
 
@@ -70,16 +76,19 @@ def _not_total(name: str) -> str:
 
 
 def _decimal(value: Any, info: ValidationInfo, *, percent: bool = False, money: bool = False) -> Decimal:
+    unit = ""
     if isinstance(value, str):
         number, unit = read_number(value, (info.context or {}).get("decimal"))
-        if unit and not (percent if unit == "%" else money):
-            raise ValueError(f"{value!r} cannot carry {unit} here. Give a plain number")
+    elif isinstance(value, Percent):
+        number, unit = Decimal(repr(value.fraction)), "%"
     elif isinstance(value, numbers.Integral) and not isinstance(value, bool):
         number = Decimal(int(value))
     elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         number = Decimal(repr(float(value)))
     else:
-        raise ValueError(f"{value!r} is not a number. Write one such as 1234.5")
+        raise ValueError(f"{value!r:.80} is not a number. Write one such as 1234.5")
+    if unit and not (percent if unit == "%" else money):
+        raise ValueError(f"{value!r} cannot carry {unit} here. Give a plain number")
     if not math.isfinite(number):
         raise ValueError(f"{number:.6g} is not a finite number. Give the true value")
     return number

@@ -1,5 +1,6 @@
 """A job's TOML, and changes to it from the command line."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,21 +10,37 @@ from pydantic import ValidationError
 
 from npi_dist.errors import InputError
 from npi_dist.inputs.fields import Record
+from npi_dist.inputs.limits import MOST_NESTING
 from npi_dist.inputs.text import did_you_mean, read_text
 from npi_dist.inputs.validation import Fault, Keys, describe, explain
 
 Checked = TypeVar("Checked", bound=Record)
 
+# The parser's memory grows with the square of a dotted key's length.
+_LONG_KEY = re.compile(
+    rf"""(?:^|[{{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]{{0,200}}"|'[^'\n]{{0,200}}')[ \t]*\.[ \t]*){{{5 * MOST_NESTING}}}""",
+    re.MULTILINE,
+)
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
-        return tomllib.loads(text)
+        if not _LONG_KEY.search(text) and _is_shallow(data := tomllib.loads(text), MOST_NESTING):
+            return data
     except ValueError as error:
         cure = 'Correct it: text and percentages need straight quotes ("25%"), and numbers take no commas'
         raise InputError(f"{path}: not valid TOML: {error}. {cure}") from None
     except RecursionError:
-        raise InputError(f"{path}: its brackets nest too deeply. Flatten them") from None
+        pass
+    raise InputError(f"{path}: its brackets or keys nest too deeply, past the limit of {MOST_NESTING}. Flatten them")
+
+
+def _is_shallow(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return True
+    inner = value.values() if isinstance(value, dict) else value
+    return levels > 0 and all(_is_shallow(each, levels - 1) for each in inner)
 
 
 def validate(

@@ -3,12 +3,13 @@
 import re
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 
 UNDECIDED = "?"  # a file's decimal mark, where nothing in it gives the mark away
 
-_CURRENCY = r"(?:US)?\$|[€£¥]|EUR|USD|GBP|CHF|JPY|CAD|AUD|CNY|SEK|NOK|DKK|PLN"
+CURRENCY = r"(?:US)?\$|[€£¥]|EUR|USD|GBP|CHF|JPY|CAD|AUD|CNY|SEK|NOK|DKK|PLN"
 _DRESSED = re.compile(
-    rf"(?P<sign>[-+]?)(?:(?P<before>{_CURRENCY}) ?(?P<late_sign>-?))?(?P<digits>.*?)(?: ?(?P<after>%|{_CURRENCY}))?"
+    rf"(?P<sign>[-+]?)(?:(?P<before>{CURRENCY}) ?(?P<late_sign>-?))?(?P<digits>.*?)(?: ?(?P<after>%|{CURRENCY}))?"
 )
 _DIGITS = {
     mark: re.compile(
@@ -18,6 +19,9 @@ _DIGITS = {
     )
     for mark, other in (".,", ",.")
 }
+_SYMBOLS = {"€": "EUR", "£": "GBP", "US$": "USD"}
+_SIMPLE = re.compile(r"-?\d+(?P<fraction>\.\d+)?", re.ASCII)
+_LONGEST = 400  # characters; a double has at most 309 digits before its point
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -29,7 +33,16 @@ class Written:
     unit: str  # "%", a currency, or ""
 
 
+def currency_of(unit: str) -> str:
+    return _SYMBOLS.get(unit, unit)
+
+
+@lru_cache(4096)
 def decipher(text: str) -> Written:
+    if len(text) > _LONGEST:
+        return Written({}, "")
+    if (simple := _SIMPLE.fullmatch(text)) and len(simple["fraction"] or "") != len(".000"):
+        return Written(dict.fromkeys("." if simple["fraction"] else ".,", Decimal(text)), "")
     text = " ".join(text.translate(_PLAIN).split())
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
@@ -51,7 +64,7 @@ def read_number(text: str, mark: str | None = None) -> tuple[Decimal, str]:
     """The value and its unit. With no `mark`, 1.234 has a decimal point, and 1,234 is refused as ambiguous."""
     written = decipher(text)
     if not written.by_mark:
-        raise ValueError(f"{text!r} is not a number. Write one such as 1234.5")
+        raise ValueError(f"{text!r:.80} is not a number. Write one such as 1234.5")
     if mark in _DIGITS:
         if mark not in written.by_mark:
             raise ValueError(f"{text!r} does not fit this table's decimal mark, {mark!r}. Use one mark throughout")

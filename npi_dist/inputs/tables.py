@@ -1,27 +1,37 @@
 """Tables of records: inline, in a file, or in a DataFrame."""
 
 import os
+import re
 import sys
-import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from difflib import get_close_matches
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError, ValidationInfo, ValidatorFunctionWrapHandler, WrapValidator
 
-from npi_dist.errors import InputError, JobWarning
-from npi_dist.inputs.fields import Record, squeeze
-from npi_dist.inputs.grids import TOP_ROWS, Cells, Grid, TableFile, frame_grid, read_grid
-from npi_dist.inputs.numbers import decipher
-from npi_dist.inputs.sections import holds_text, nested, section_headings
-from npi_dist.inputs.validation import Fault, FaultsError, explain, raise_any, unsupported
+from npi_dist.errors import InputError
+from npi_dist.inputs.asides import Asides, label_keys, suspect_pattern
+from npi_dist.inputs.cells import NO_VALUE, TOP_ROWS, Spoilt, is_blank, tidy
+from npi_dist.inputs.conventions import Samples, check_percentages, date_order, decimal_mark, in_unit
+from npi_dist.inputs.dates import DateStyle
+from npi_dist.inputs.fields import Record
+from npi_dist.inputs.grids import Grid, TableFile, frame_grid, read_grid
+from npi_dist.inputs.headers import LONG_ROW, Header, header_score
+from npi_dist.inputs.limits import MOST_ROWS
+from npi_dist.inputs.sections import holds_dates, holds_numbers, holds_text, nested
+from npi_dist.inputs.units import amount_of
+from npi_dist.inputs.validation import Fault, FaultsError, explain, raise_any
+
+__all__ = ["Reader", "header_score", "is_blank", "read_table", "table", "unique"]
 
 Row = TypeVar("Row", bound=Record)
 Check = Callable[[Sequence[Row]], Iterator[Fault]]  # its faults' keys are (index of the row, column), or fewer
-
-LONG_ROW = "it has more cells than the header. Put quotes around any cell that holds the delimiter"
+Filled = dict[int, dict[str, Any]]  # cells by row number and key
 
 
 def table(record: type[Row], *checks: Check[Row], most: int) -> WrapValidator:
@@ -42,19 +52,10 @@ def read_table(
     info: ValidationInfo,
 ) -> list[Row]:
     """The validator behind `table`, for a field whose checks depend on other fields."""
-
-    def check(rows: Sequence[Row]) -> Iterator[Fault]:
-        if not rows:
-            yield Fault((), "the table has no rows. Give at least one")
-        elif len(rows) > most:
-            yield Fault((), f"the table has {len(rows):,} rows. Give at most {most:,}")
-        else:
-            for each in checks:
-                yield from each(rows)
-
     pandas, folder = sys.modules.get("pandas"), (info.context or {}).get("folder", ".")
     if pandas and isinstance(value, pandas.DataFrame):
-        return Reader(record, frame_grid(value, f"the DataFrame given as `{info.field_name}`"), folder).rows(check)
+        grid = frame_grid(value, f"the DataFrame given as `{info.field_name}`")
+        return Reader(record, grid, folder).rows(*checks, most=most)
     if isinstance(value, str | os.PathLike):
         value = {"path": value}
     if isinstance(value, Mapping) and "path" in value:
@@ -62,26 +63,40 @@ def read_table(
         if folder is None:
             raise ValueError("a stored job cannot name a file. Give the table's rows")
         path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
-        return Reader(record, read_grid(path, options, partial(header_score, record)), folder, options.decimal).rows(
-            check
-        )
+        grid = read_grid(path, options, partial(header_score, record))
+        return Reader(record, grid, folder, options).rows(*checks, most=most)
     if not isinstance(value, list | tuple):
         raise ValueError("this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])")
-    rows: list[Row] = inline(value)
-    raise_any(check(rows))
+    rows: list[Row] = inline(value) if len(value) <= most else list(value)
+    raise_any(_faults(checks, most, rows))
     return rows
 
 
-def unique(key: str) -> Check[Any]:
-    def check(rows: Sequence[Record]) -> Iterator[Fault]:
+def _faults(checks: Sequence[Check[Row]], most: int, rows: Sequence[Row]) -> Iterator[Fault]:
+    if not rows:
+        yield Fault((), "the table has no rows. Give at least one")
+    elif len(rows) > most:
+        yield Fault((), f"the table has {len(rows):,} rows. Give at most {most:,}")
+    else:
+        for check in checks:
+            yield from check(rows)
+
+
+@dataclass(frozen=True)
+class _Unique:
+    key: str
+
+    def __call__(self, rows: Sequence[Record]) -> Iterator[Fault]:
         seen = set()
         for index, row in enumerate(rows):
-            value = getattr(row, key)
+            value = getattr(row, self.key)
             if value in seen:
-                yield Fault((index, key), f"{value!r} is a duplicate. Give each {key} once")
+                yield Fault((index, self.key), f"{value!r} is a duplicate. Give each {self.key} once")
             seen.add(value)
 
-    return check
+
+def unique(key: str) -> Check[Any]:
+    return _Unique(key)
 
 
 def _options(value: Mapping[str, Any]) -> TableFile:
@@ -92,149 +107,97 @@ def _options(value: Mapping[str, Any]) -> TableFile:
         raise FaultsError([fault for fault in explain(error, TableFile) if isinstance(fault, Fault)]) from None
 
 
-def _heading(cell: Any) -> str:
-    return "" if cell is None else f"{cell:g}" if isinstance(cell, float) else str(cell).strip()
+class Reader(Header, Generic[Row]):
+    """Reads the rows under a grid's header, reporting all their faults together."""
 
+    def __init__(
+        self, record: type[Row], grid: Grid, folder: Path | str | None, options: TableFile | None = None
+    ) -> None:
+        super().__init__(record, grid)
+        self._row, self._folder, self._options = record, folder, options or TableFile(path=grid.source)
 
-def is_blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
-def _required(record: type[Record]) -> list[str]:
-    return [key for key, field in record.model_fields.items() if field.is_required()]
-
-
-def header_score(record: type[Record], cells: Cells) -> tuple[int, int]:
-    keys = {record.key_for(_heading(cell)) for cell in cells if not is_blank(cell)} - {None}
-    return len(keys.intersection(_required(record))), len(keys)
-
-
-def _lookalikes(record: type[Record], found: Collection[str], ignored: Sequence[str]) -> dict[str, str]:
-    """The ignored headings that may mean a key which has no column, by key."""
-    inside = section_headings(record)
-    given = {*found, *(f"{key}.name" for key in found), *(key.partition(".")[0] for key in (*found, *inside.values()))}
-    keys = {squeeze(key): key for key in record.model_fields} | inside
-    absent = {heading: key for heading, key in keys.items() if key not in given}
-    alike = {}
-    for heading in ignored:
-        text = squeeze(heading)
-        # A term has a default, so "Balloon amount" or "Coverage" must not be passed over in silence.
-        partly = [each for each in absent if min(len(each), len(text)) >= 5 and (each in text or each.startswith(text))]
-        for match in get_close_matches(text, absent, 1, 0.75) or partly[:1] * bool(inside):
-            alike[absent[match]] = heading
-    return alike
-
-
-class Reader(Generic[Row]):
-    """Finds a grid's header and reads the rows under it, reporting all their faults together."""
-
-    def __init__(self, record: type[Row], grid: Grid, folder: Path | str | None, decimal: str | None = None) -> None:
-        self.record, self.grid, self.folder, self.decimal = record, grid, folder, decimal
-        scores = [header_score(record, cells) for cells in grid.rows[:TOP_ROWS]]
-        if not any(known for _, known in scores):
-            cure = f"Give one with the columns {', '.join(record.model_fields)}"
-            raise InputError(f"{grid.source}: no header row was found. {cure}")
-        self.header = scores.index(max(scores))
-        self.headings = [_heading(cell) for cell in grid.rows[self.header]]
-        self.columns = self._find_columns()
-        self.width = max(index for index, heading in enumerate(self.headings) if heading) + 1
-
-    def rows(self, check: Check[Row]) -> list[Row]:
-        cells, problems = self._cells()
-        context = {"decimal": self.decimal or self.decimal_mark(cells), "folder": self.folder}
-        rows = []
+    def rows(self, *checks: Check[Row], most: int = MOST_ROWS) -> list[Row]:
+        cells, problems = self._cells(most)
+        mark = decimal_mark(self, self._texts(cells, holds_numbers), self._options.decimal)
+        asides = self._asides(list(cells), list(cells.values()), mark)
+        cells = {number: row for index, (number, row) in enumerate(cells.items()) if index not in asides.dropped}
+        problems += asides.problems
+        self._apply_units(cells, mark)
+        day_first = date_order(self, self._texts(cells, holds_dates), self._options.day_first)
+        context = {"decimal": mark, "folder": self._folder, "dates": DateStyle(day_first, self.grid.from_1904)}
+        blanks = {key: "" for key in self.record.blanks if key in self.columns}
+        rows = {}
         for number, values in cells.items():
+            if spoilt := {key: cell for key, cell in values.items() if isinstance(cell, Spoilt)}:
+                problems += [(number, self.say(number, [key], cell.fault)) for key, cell in spoilt.items()]
+                continue
             try:
-                rows.append(self.record.model_validate(nested(self.record, values), context=context))
+                rows[number] = self._row.model_validate(nested(self.record, blanks | values), context=context)
             except ValidationError as error:
                 for fault in explain(error, self.record):
-                    problems.append(fault if isinstance(fault, str) else self.say(number, *fault))
+                    problems.append((number, fault if isinstance(fault, str) else self.say(number, *fault)))
             except ValueError as error:
-                problems.append(self.say(number, (), str(error)))
-        if not problems:
-            numbers = list(cells)
-            for keys, message in check(rows):
-                problems.append(self.say(numbers[int(keys[0])] if keys else None, keys[1:], message))
+                problems.append((number, self.say(number, (), str(error))))
+        numbers, sound = list(rows), list(rows.values())
+        # With rows missing, other checks would find gaps that are not there.
+        duplicates = (fault for check in checks if isinstance(check, _Unique) for fault in check(sound))
+        for keys, message in duplicates if problems else _faults(checks, most, sound):
+            row = numbers[int(keys[0])] if keys else None
+            problems.append((row or 0, self.say(row, keys[1:], message)))
         if problems:
-            raise InputError(*problems)
-        return rows
+            raise InputError(*(problem for _, problem in sorted(problems, key=itemgetter(0))))
+        return sound
 
-    def say(self, row: int | None, keys: Sequence[str | int], message: str) -> str:
-        place = self.grid.source + ("" if row is None else f", row {row}")
-        if keys:
-            whole = ".".join(map(str, keys))
-            in_one_cell = keys[0] in self.columns and whole not in section_headings(self.record).values()
-            key = str(keys[0]) if in_one_cell and whole not in self.columns else whole
-            place += f", column {self.headings[self.columns[key]] if key in self.columns else key}"
-        return f"{place}: {message}"
-
-    def _find_columns(self) -> dict[str, int]:
-        columns: dict[str, int] = {}
-        ignored, problems = [], []
-        for index, heading in enumerate(self.headings):
-            key = self.record.key_for(heading)
-            if key is None:
-                ignored.append(index)
-            elif key in columns:
-                problems.append(
-                    f"the columns {self.headings[columns[key]]!r} and {heading!r} both give {key}. Keep one"
-                )
-            elif key not in self.record.unsupported:
-                columns[key] = index
-            elif self._under(index):
-                problems.append(f"column {heading}: {unsupported(self.record, key)}")
-
-        lookalikes = _lookalikes(self.record, columns, [self.headings[index] for index in ignored])
-        for key in _required(self.record):
-            if key not in columns:
-                cure = f"Rename {lookalikes[key]!r} if that is it" if key in lookalikes else "Add it"
-                problems.append(f"the column {key} is missing. {cure}")
-        place = f"{self.grid.source}, row {self.header + self.grid.first_row}"
-        if problems:
-            raise InputError(*(f"{place}: {problem}" for problem in problems))
-        doubts = [f"the column {heading!r} is ignored. Rename it if it is {key}" for key, heading in lookalikes.items()]
-        if self.record.model_config.get("extra") == "allow":  # its columns are not known in advance, so none is missed
-            doubts += [
-                f"column {index + 1}, headed {self.headings[index]!r}, is ignored. Correct the heading if it counts"
-                for index in ignored
-                if any(decipher(str(cell)).by_mark for cell in self._under(index))
-            ]
-        for doubt in doubts:
-            warnings.warn(f"{place}: {doubt}", JobWarning, stacklevel=1)
-        return columns
-
-    def _under(self, column: int) -> list[Any]:
-        """A column's filled cells."""
-        rows = self.grid.rows[self.header + 1 :]
-        return [row[column] for row in rows if column < len(row) and not is_blank(row[column])]
-
-    def _cells(self) -> tuple[dict[int, dict[str, Any]], list[str]]:
-        """The filled cells of each row that has any, by row number and key; and the rows that are too long."""
-        blanks = {key: "" for key in self.record.blanks if key in self.columns}
-        start = self.header + 1
-        cells, problems = {}, []
+    def _cells(self, most: int) -> tuple[Filled, list[tuple[int, str]]]:
+        """The filled cells of each row that has any; and the rows that are too long."""
+        start, fields = self.header + 1, self.record.model_fields
+        optional = {
+            key
+            for key in self.columns
+            if not holds_text(self.record, key) and not (key in fields and fields[key].is_required())
+        }
+        cells, lengths, problems = {}, {}, []
         for number, row in enumerate(self.grid.rows[start:], start + self.grid.first_row):
-            values = {key: row[at] for key, at in self.columns.items() if at < len(row) and not is_blank(row[at])}
+            values = {key: tidy(row[at]) for key, at in self.columns.items() if at < len(row)}
+            values = {
+                key: cell
+                for key, cell in values.items()
+                if cell is not None
+                and not (isinstance(cell, str) and (not cell or (cell in NO_VALUE and key in optional)))
+            }
             if self.grid.delimited and not all(map(is_blank, row[self.width :])):
-                problems.append(self.say(number, (), LONG_ROW))
+                problems.append((number, self.say(number, (), LONG_ROW)))
             elif values:
-                cells[number] = blanks | values
+                cells[number], lengths[number] = values, len(row)
+            if len(cells) + len(problems) > most + TOP_ROWS:  # the surplus is for totals and notes
+                raise InputError(f"{self.grid.source}: the table has too many rows. Give at most {most:,}")
+        for number in np.array(list(lengths), int)[self.shifted(np.array(list(lengths.values())))].tolist():
+            problems.append((number, self.say(number, (), LONG_ROW)))
+            del cells[number]
         return cells, problems
 
-    def decimal_mark(self, cells: Mapping[int, Mapping[str, Any]]) -> str | None:
-        """The mark that the numbers give away. They must agree on it, and on their currency."""
-        numeric = {key for key in self.columns if not holds_text(self.record, key)}
-        marks: dict[str, str] = {}
-        currencies: dict[str, str] = {}
-        for number, values in cells.items():
-            for key, cell in values.items():
-                if key in numeric and isinstance(cell, str):
-                    written, where = decipher(cell), f"row {number}, column {key} has {cell.strip()!r}"
-                    if len(written.by_mark) == 1:
-                        marks.setdefault(next(iter(written.by_mark)), where)
-                    if written.unit not in ("", "%"):
-                        currencies.setdefault(written.unit, where)
-        for found, what in ((marks, "decimal mark"), (currencies, "currency")):
-            if len(found) > 1:
-                raise InputError(f"{self.grid.source}: {' but '.join(found.values())}. Use one {what} throughout")
-        return next(iter(marks), self.grid.decimal)
+    def _texts(self, cells: Filled, holds: Callable[[type[Record], str], bool]) -> Samples:
+        keys = [key for key in self.columns if holds(self.record, key)]
+        return (
+            (number, key, row[key]) for number, row in cells.items() for key in keys if isinstance(row.get(key), str)
+        )
+
+    def _asides(self, numbers: list[int], rows: list[dict[str, Any]], mark: str | None) -> Asides:
+        def amounts(key: str) -> NDArray[np.float64]:
+            return np.array([amount_of(row.get(key), mark) or 0 for row in rows], float)
+
+        patterns = {key: re.compile(suspect_pattern(self, key)) for key in label_keys(self)}
+        suspects = [
+            index
+            for index, row in enumerate(rows)
+            if next(iter(patterns), None) not in row
+            or any(pattern.search(str(row.get(key))) for key, pattern in patterns.items())
+        ]
+        return Asides(self, numbers, rows.__getitem__, amounts, suspects)
+
+    def _apply_units(self, cells: Filled, mark: str | None) -> None:
+        scaled = {key: [row for row in cells.values() if key in row] for key, unit in self.units.items() if unit.places}
+        check_percentages(self, {key: [row[key] for row in rows] for key, rows in scaled.items()}, mark)
+        for key, rows in scaled.items():
+            for row in rows:
+                row[key] = in_unit(row[key], self.units[key].places, mark)

@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from npi_dist.errors import InputError, JobWarning
+from npi_dist.inputs.limits import MOST_FILE_BYTES, MOST_JOB_BYTES
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -25,22 +26,38 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = MOST_FILE_BYTES) -> bytes:
     try:
         if path.is_file():
-            return path.read_bytes()
+            if (size := path.stat().st_size) > most:
+                sizes = f"it has {size / 1e6:,.1f} MB, and the limit is {most // 10**6:,} MB"
+                raise InputError(f"{path}: {sizes}. Give a smaller file, with any long table in a file of its own")
+            with path.open("rb") as file:
+                return file.read(size)
         if path.exists():
-            raise InputError(f"{path}: this is not a file. Give the path of a file")
+            raise InputError(f"{path}: this is not a file, but a folder, a pipe or a device. Give the path of a file")
         neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions") from None
     raise InputError(f"{path}: no such file. Check the path.{did_you_mean(path.name, neighbours)}")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """Decode by `encoding`, else by the byte-order mark, else as UTF-8, else as Windows-1252 with a warning."""
-    raw = read_bytes(path)
-    stated = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+def read_text(path: Path) -> str:
+    """Of a job or a profile."""
+    return decode(path, read_bytes(path, MOST_JOB_BYTES))
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Delimiters, digits and keys are ASCII, so most of every second byte is 0."""
+    even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
+    if max(even, odd) > max(min(len(raw), 4096) // 4, 10 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def decode(path: Path, raw: bytes, encoding: str | None = None) -> str:
+    """By the byte-order mark, else by `encoding`, else as UTF-16 or UTF-8, else as Windows-1252 with a warning."""
+    stated = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding) or _unmarked_utf16(raw)
     cure = "Save it as UTF-8 text, or give a table's `encoding`"
     try:
         try:
@@ -55,5 +72,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeError:
         raise InputError(f"{path}: this is not {stated or 'UTF-8'} text. {cure}") from None
     if "\0" in text:
-        raise InputError(f"{path}: it holds NUL bytes, so it is binary or UTF-16 without a byte-order mark. {cure}")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        raise InputError(f"{path}: it holds NUL bytes, so it is not text. {cure}")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")

@@ -7,13 +7,14 @@ from datetime import date
 from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, ValidationInfo, model_validator
 
 from npi_dist.capital.arrays import WORST_STEP
 from npi_dist.capital.spread import CATEGORIES
 from npi_dist.capital.steps import read_any_rating
 from npi_dist.credit.ratings import AGENCIES
 from npi_dist.inputs.choices import YesOrNo, choice, read_choice
+from npi_dist.inputs.dates import DateStyle
 from npi_dist.inputs.fields import Fraction, Money, PoolName, Record, SolvencyRatio, number, squeeze, text, whole_number
 from npi_dist.inputs.validation import Fault, raise_any
 
@@ -56,6 +57,13 @@ def _remark(value: Any) -> str:
     if isinstance(value, date):
         return value.isoformat()[:10]
     return " ".join(str(int(value) if isinstance(value, float) and value.is_integer() else value).split())
+
+
+def _maturity(value: Any, info: ValidationInfo) -> date | str | None:
+    """Text that is no date is kept, and refused only where the date is needed."""
+    with suppress(ValueError):
+        return ((info.context or {}).get("dates") or DateStyle()).read(value)
+    return None if value is None else _remark(value)
 
 
 Remark = Annotated[str, BeforeValidator(_remark)]
@@ -137,7 +145,7 @@ class Position(Rated):
     issuer: Remark | None = None
     country: Remark | None = None
     currency: Remark | None = None
-    maturity: Remark | None = None
+    maturity: Annotated[date | str | None, BeforeValidator(_maturity)] = None
     par: Money | None = None
     acquisition_value: Money | None = None
     pledged: YesOrNo = False

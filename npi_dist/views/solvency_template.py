@@ -105,7 +105,7 @@ def _code(key: str, code: str | None) -> str:
     return (code or "").upper()
 
 
-def _maturity(text: str | None) -> str:
+def _maturity(text: object) -> str:
     try:
         return read_date(text).isoformat() if text else ""
     except ValueError as error:

@@ -1,0 +1,155 @@
+"""Rows under a header that are not data: totals, footnotes, and the header again."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from npi_dist.errors import JobWarning
+from npi_dist.inputs.fields import squeeze
+from npi_dist.inputs.headers import Header, heading_of
+from npi_dist.inputs.sections import holds_numbers
+
+_SUM = (
+    "(?:sub|grand|gesamt|zwischen|end|sous)?[ -]?(?:tot(?:al[es]?|aux|aal|alt)|sum(?:me|ma|a)?|som(?:me|ma)?)"
+    "|(?:ins)?gesamt(?:ergebnis)?|razem|celkem|yhteensä|итого|всего|合计|合計|总计|σ|∑"
+)
+_OF_WHAT = r"portfolio|book|exposures?|amounts?|all|overall|of|sum|total|g[eé]n[eé]ral|segments|obligors|deals|ead"
+_SUMMARY = r"^(?:all|overall|portfolio|aggregate|(?:weighted )?(?:average|avg|mean)|durchschnitt|mittelwert)\W*$"
+_SUSPECT = f"(?i)(?:^|[^a-z])(?:{_SUM})(?:$|[^a-z])|{_SUMMARY}"
+_TOTAL = re.compile(rf"\W*(?:(?:{_OF_WHAT}) )*(?:{_SUM})(?: (?:{_OF_WHAT}))*(?: ?\(.*\))?\W*", re.IGNORECASE)
+_NOTE = re.compile(r"(?:(?:foot)?notes?|sources?|quellen?|hinweis|anmerkung|n\.?b\.?) ?\d? ?:", re.IGNORECASE)
+_NOTE_MARK = re.compile(r"[*#†¹²³]|\(?\d\) |\[\d\] |end of |generated |exported |printed |page \d", re.IGNORECASE)
+_ROUNDING = 1e-3
+_MOST_BLANK, _MOST_NOTES, _MOST_LISTED = 1000, 100, 10
+
+
+def label_keys(header: Header) -> list[str]:
+    """The columns that say what a row is about. The first is never empty in a row of data."""
+    return [key for key in list(header.record.model_fields)[:2] if key in header.columns]
+
+
+def suspect_pattern(header: Header, key: str) -> str:
+    """Finds the labels that may not be data. It is also given to Arrow, so it keeps to what RE2 knows."""
+    heading = re.sub(r"\W", ".", header.headings[header.columns[key]])
+    return f"{_SUSPECT}|^{heading}$"
+
+
+def listed(rows: Iterable[int]) -> str:
+    numbers = list(rows)
+    more = f" and {len(numbers) - _MOST_LISTED:,} more" if len(numbers) > _MOST_LISTED else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_LISTED]))}{more}"
+
+
+class Asides:
+    """`dropped` holds the indices of the rows that are no data, and `problems` the faults of the doubtful ones.
+
+    A row is left out only on good evidence, and then with a warning. `cells` gives a row's filled cells by key, and
+    `amounts` a column's numbers. `suspects` must include each row whose label is empty or fits `suspect_pattern`.
+    """
+
+    def __init__(
+        self,
+        header: Header,
+        numbers: Sequence[int],
+        cells: Callable[[int], Mapping[str, Any]],
+        amounts: Callable[[str], NDArray[np.float64]],
+        suspects: Iterable[int],
+    ) -> None:
+        self._header, self._numbers, self._cells, self._amounts = header, numbers, cells, cache(amounts)
+        self._keys = label_keys(header)
+        self.dropped: set[int] = set()
+        self.problems: list[tuple[int, str]] = []
+        self._leave_out(self._footnotes(), "a footnote")
+        rows = {index: cells(index) for index in suspects if index not in self.dropped}
+        self._leave_out([index for index, row in rows.items() if self._is_header(row)], "the header again")
+        self._find_totals({index: row for index, row in rows.items() if index not in self.dropped})
+        if hidden := [row for row in sorted(header.grid.hidden) if self._is_data(row)]:
+            self._warn(hidden, "hidden, yet read like the others. Delete any row that should not count")
+
+    def _is_data(self, row: int) -> bool:
+        index = int(np.searchsorted(self._numbers, row))
+        return index < len(self._numbers) and self._numbers[index] == row and index not in self.dropped
+
+    def _warn(self, rows: Iterable[int], message: str) -> None:
+        warnings.warn(f"{self._header.grid.source}, {listed(rows)}: {message}", JobWarning, stacklevel=1)
+
+    def _leave_out(self, indices: Sequence[int], what: str) -> None:
+        if indices:
+            self.dropped.update(indices)
+            self._warn((self._numbers[index] for index in indices), f"left out, as {what}")
+
+    def _footnotes(self) -> list[int]:
+        """Rows of text alone at the end, from one that is marked as a note or is a sentence under an empty row."""
+        first = end = len(self._numbers)
+        for index in range(end - 1, max(end - _MOST_NOTES, 0), -1):
+            texts = list(self._cells(index).values())
+            if not isinstance(text := texts[0], str):
+                break
+            headed = bool(_NOTE.match(text))
+            if not (headed or len(texts) == 1):
+                break
+            apart = self._numbers[index] > self._numbers[index - 1] + 1
+            if headed or _NOTE_MARK.match(text) or (apart and " " in text):
+                first = index
+        return list(range(first, end))
+
+    def _is_header(self, row: Mapping[str, Any]) -> bool:
+        headings, columns = self._header.headings, self._header.columns
+        return len(row) > 1 and all(
+            squeeze(heading_of(cell)) == squeeze(headings[columns[key]]) for key, cell in row.items()
+        )
+
+    def _find_totals(self, rows: Mapping[int, Mapping[str, Any]]) -> None:
+        """A firm may be called Total SA, so a label alone drops nothing."""
+        labels = {
+            index: (key, label)
+            for index, row in rows.items()
+            for key in reversed(self._keys)
+            if isinstance(label := row.get(key), str) and re.search(_SUSPECT, label)
+        }
+        plain = {index for index, (_, label) in labels.items() if _TOTAL.fullmatch(label)}
+        blank = [
+            index for index, row in rows.items() if self._keys and self._keys[0] not in row and index not in labels
+        ]
+        data = np.ones(len(self._numbers), bool)
+        data[[*self.dropped, *plain, *blank]] = False
+        last = max(np.flatnonzero(data)[-1:].tolist(), default=0)
+        totals, start = [], 0
+        for index in sorted([*labels, *blank[-_MOST_BLANK:]]):
+            key, label = labels.get(index, ("", ""))
+            whole = self._adds_up(index, data, slice(None))
+            adds_up = whole or (bool(label) and self._adds_up(index, data, slice(start, index)))
+            follows = index - 1 in totals[-1:] and index >= last - 1 and bool(re.match(_SUMMARY, label.lower()))
+            if follows or (adds_up and (index in plain or not label)):
+                totals.append(index)
+            elif adds_up or index in plain:
+                why = "holds the sum of other rows" if adds_up else "is kept for the sum, which is computed"
+                fault = f"{label!r} {why}. Delete a totals row, or use another name"
+                self.problems.append((self._numbers[index], self._header.say(self._numbers[index], [key], fault)))
+                self.dropped.add(index)
+            else:
+                if label and index == last > 1:
+                    self._warn([self._numbers[index]], f"{label!r} is read as data. Delete the row if it is a summary")
+                continue
+            data[index], start = False, index + 1
+        self._leave_out(totals, "the total of other rows")
+        if last > 2 and last not in labels and self._adds_up(last, data, slice(None), least=1000, rounding=1e-9):
+            self._warn([self._numbers[last]], "it equals the sum of the rows above. Delete it if it is their total")
+
+    def _adds_up(
+        self, index: int, data: NDArray[np.bool_], span: slice, least: float = 0, rounding: float = _ROUNDING
+    ) -> bool:
+        """Whether, in some column, the row holds the sum of two or more other rows of data in the span."""
+        for key in self._cells(index):
+            if holds_numbers(self._header.record, key) and (own := self._amounts(key)[index]) > least:
+                amounts = self._amounts(key)[span]
+                others = amounts[data[span] & (amounts > 0)]
+                itself = bool(data[index]) and span.stop is None
+                if len(others) - itself > 1 and abs(others.sum() - own * itself - own) <= rounding * own:
+                    return True
+        return False

@@ -1,0 +1,49 @@
+"""What a table's cell can hold, beyond text, numbers and dates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Cells = Sequence[Any]
+Score = Callable[[Cells], tuple[int, int]]  # how many of a row's cells are required headings, and known ones
+
+TOP_ROWS = 100  # where the header is looked for
+PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\u200e\u200f\u2060\ufeff"
+# Not #N/A, which also stands for "no rating", and is refused wherever it cannot mean that.
+ERROR_TEXTS = frozenset(("#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"))
+NO_VALUE = frozenset(("NA", "N/A", "n/a", "NULL", "null"))  # how R, databases and people leave out a number or a date
+
+
+@dataclass(frozen=True)
+class Percent:
+    """A number that is known to be a percentage, by its cell's format or its column's heading."""
+
+    fraction: float
+
+    def __repr__(self) -> str:
+        return f"{100 * self.fraction:.12g}%"
+
+
+@dataclass(frozen=True)
+class Spoilt:
+    """A workbook's cell that has no value to read."""
+
+    fault: str
+
+
+def formula_error(shown: str) -> Spoilt:
+    return Spoilt(f"the cell holds the formula error {shown}. Correct the formula, or empty the cell")
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip(PADDING))
+
+
+def tidy(cell: Any) -> Any:
+    """Without its padding, and without the ="007" that keeps a spreadsheet from taking text for a number."""
+    if not isinstance(cell, str):
+        return cell
+    text = cell.strip(PADDING)
+    if text in ERROR_TEXTS:
+        return formula_error(text)
+    return text[2:-1] if len(text) > 2 and text.startswith('="') and text.endswith('"') else text

@@ -1,0 +1,79 @@
+"""CSV and its kin, as rows of text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from npi_dist.errors import InputError
+from npi_dist.inputs.cells import TOP_ROWS, Cells, Score
+from npi_dist.inputs.frame_rows import FrameRows
+from npi_dist.inputs.limits import MOST_CELLS, check_shape
+
+_DELIMITERS = ",;\t|"
+_LONG_TEXT = 1_000_000  # characters
+_LAST_LINES = 20  # where totals and footnotes, of any width, are expected
+
+
+def split_text(path: Path, text: str, score: Score) -> tuple[Sequence[Cells], str]:
+    """The rows, and the delimiter: the one that reveals the header."""
+    lines = text.count("\n")
+    top = [line[0] for line in islice(re.finditer(".*\n|.+", text), TOP_ROWS)]
+    check_shape(path, lines, 1)
+    check_shape(path, 1, max((line.count(mark) + 1 for line in top for mark in _DELIMITERS), default=0))
+    delimiter = max(_DELIMITERS, key=lambda mark: _best(top, mark, score))
+    if len(text) > MOST_CELLS:
+        check_shape(path, lines, text.count(delimiter) // (lines + 1) + 1)
+    if len(text) > _LONG_TEXT and lines > TOP_ROWS + _LAST_LINES and (rows := _by_column(path, text, top, delimiter)):
+        return rows, delimiter
+    return _by_row(path, io.StringIO(text), delimiter), delimiter
+
+
+def _best(top: list[str], delimiter: str, score: Score) -> tuple[int, int]:
+    best = (0, 0)
+    with suppress(csv.Error):
+        for row in csv.reader(top, delimiter=delimiter, skipinitialspace=True):
+            best = max(best, score(row))
+    return best
+
+
+def _by_row(path: Path, lines: Iterable[str], delimiter: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    try:
+        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True):
+            rows.append(row)
+    except csv.Error as error:
+        fault = "a cell is too long, or " * ("limit" in str(error)) + f"the quotes do not pair up ({error})"
+        cure = "Close each quoted cell, and double any quote inside it"
+        raise InputError(f"{path}, row {len(rows) + 1}: {fault}. {cure}") from None
+    return rows
+
+
+def _by_column(path: Path, text: str, top: list[str], delimiter: str) -> FrameRows | None:
+    """None unless each line between the first and the last few is one row, and all of those are equally wide."""
+    import pandas as pd
+    import pyarrow.csv
+
+    start, end = sum(map(len, top)), len(text)
+    for _ in range(_LAST_LINES):
+        end = text.rindex("\n", 0, end)
+    body = text[start : end + 1].encode()
+    if b'"' in body and (body.count(b'"') % 2 or f'{delimiter} "'.encode() in body or b'\n "' in body):
+        return None
+    try:
+        head, tail = _by_row(path, top, delimiter), _by_row(path, io.StringIO(text[end + 1 :]), delimiter)
+        names = list(map(str, range(max(map(len, head[-10:])))))
+        table = pyarrow.csv.read_csv(
+            pyarrow.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()), check_utf8=False),
+        )
+    except (InputError, pyarrow.ArrowInvalid):
+        return None
+    if table.num_rows != body.count(b"\n"):
+        return None
+    return FrameRows(head, table.to_pandas(types_mapper=pd.ArrowDtype, use_threads=False), tail)

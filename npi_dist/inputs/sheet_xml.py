@@ -1,0 +1,160 @@
+"""What calamine does not say of a workbook: its sizes, errors, uncalculated formulas, percentages and hidden rows.
+
+The XML is searched and not parsed, since a call for each cell would take longer than reading the values does.
+"""
+
+import html
+import posixpath
+import re
+from collections.abc import Iterator
+from xml.etree import ElementTree
+from zipfile import ZipFile
+
+from npi_dist.errors import InputError
+from npi_dist.inputs.cells import Spoilt, formula_error
+from npi_dist.inputs.limits import MOST_SHEET_CELLS, check_shape, check_unpacked
+
+Place = tuple[int, int]  # row and column, from 0
+
+_ANY_PREFIX = rb"(?:\w+:)?"
+_REFERENCE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]{1,3})(\d{1,9})["']""")
+_BUILT_IN_PERCENT = {"9", "10"}
+_MOST_PACKING, _SMALL_PART = 200, 10_000_000  # real sheets pack about 10 to 1
+_MOST_INDEX_BYTES = 50_000_000
+_SPARSEST, _SMALL_SHEET = 100, 1_000_000
+_UNCALCULATED = Spoilt("the cell's formula was never calculated. Open the workbook in a spreadsheet, and save it")
+
+
+class Package:
+    """An XLSX file's parts."""
+
+    def __init__(self, source: object, archive: ZipFile) -> None:
+        self.source, self._archive = source, archive
+        self._names = {name.replace("\\", "/").lower(): name for name in archive.namelist()}
+        self._check_sizes()
+        book, links = self._tree("xl/workbook.xml"), self._tree("xl/_rels/workbook.xml.rels")
+        targets = {link.get("Id"): posixpath.join("/xl", link.get("Target", "")) for link in links}
+        self._sheets = {
+            sheet.get("name"): posixpath.normpath(targets[value])[1:]
+            for sheet in book.iterfind(".//{*}sheet")
+            for key, value in sheet.items()
+            if key.endswith("}id")
+        }
+        self.from_1904 = _is_set(book, "workbookPr", "date1904")
+        self.never_calculated = _is_set(book, "calcPr", "fullCalcOnLoad")
+        self.percent_styles = list(self._percent_styles())
+        strings = self._part("xl/sharedStrings.xml") if "xl/sharedstrings.xml" in self._names else b""
+        self.string_sizes = [len(each) for each in re.split(rb"<%ssi[\s/>]" % _ANY_PREFIX, strings)[1:]]
+
+    def sheet(self, name: str) -> "SheetXml":
+        return SheetXml(self, f"{self.source}, sheet {name}", self._part(self._sheets[name]))
+
+    def _check_sizes(self) -> None:
+        parts = self._archive.infolist()
+        check_unpacked(self.source, sum(part.file_size for part in parts))
+        for part in parts:
+            if part.file_size > max(_SMALL_PART, _MOST_PACKING * part.compress_size):
+                fault = f"it unpacks to over {_MOST_PACKING} times its size, which is the limit"
+                raise InputError(f"{self.source}: {fault}. Copy the table into a new workbook")
+
+    def _part(self, name: str) -> bytes:
+        """A part that outgrows its stated size fails its checksum here, before calamine unpacks it all."""
+        part = self._archive.getinfo(self._names[name.lower()])
+        with self._archive.open(part) as stream:
+            return stream.read(part.file_size + 1)
+
+    def _tree(self, name: str) -> ElementTree.Element:
+        if len(xml := self._part(name)) > _MOST_INDEX_BYTES or b"<!DOCTYPE" in xml:
+            raise ValueError(f"{name} is not what a spreadsheet writes")
+        return ElementTree.fromstring(xml)
+
+    def _percent_styles(self) -> Iterator[bytes]:
+        if "xl/styles.xml" in self._names:
+            styles = self._tree("xl/styles.xml")
+            percent = _BUILT_IN_PERCENT | {
+                each.get("numFmtId")
+                for each in styles.iterfind("{*}numFmts/{*}numFmt")
+                if "%" in re.sub(r'"[^"]*"|[\\_*].', "", each.get("formatCode", ""))  # a quoted sign scales nothing
+            }
+            for index, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
+                if style.get("numFmtId") in percent:
+                    yield b"%d" % index
+
+
+class SheetXml:
+    def __init__(self, package: Package, source: str, xml: bytes) -> None:
+        self._package, self._source, self._xml = package, source, xml
+        prefix = re.search(rb"<(%s)sheetData" % _ANY_PREFIX, xml)
+        self._prefix = prefix[1] if prefix else b""
+
+    def check_size(self) -> None:
+        """Calamine fills the rectangle around the values, and copies a shared text for each cell that holds it."""
+        filled, rows, columns = 0, set(), set()
+        for cell in self._find(rb"""<~c\s[^>]*?\br\s*=\s*["']([A-Za-z]+)(\d+)[^>]*(?<!/)>(?!</)"""):
+            filled += 1
+            columns.add(cell[1])
+            rows.add(cell[2])
+        last = max(columns, key=lambda letters: (len(letters), letters), default=b"A")[:4]
+        height, width = max((int(row[:12]) for row in rows), default=0), _column(last) + 1
+        if height * width > max(_SMALL_SHEET, _SPARSEST * filled):
+            fault = f"its {filled:,} filled cells reach as far as row {height:,} and column {last.decode()}"
+            raise InputError(f"{self._source}: {fault}, past the limit on empty space. Delete the far-away cells")
+        check_shape(self._source, height, width, MOST_SHEET_CELLS)
+        if not filled:  # a cell need not say where it is
+            rows_of_cells = self._xml.split(b"<%srow" % self._prefix)
+            width = max(row.count(b"<%sc" % self._prefix) for row in rows_of_cells[1:] or [b""])
+            last_row = max((int(row[1]) for row in self._find(rb"""<~row\s[^>]*?\br=["'](\d{1,12})""")), default=0)
+            check_shape(self._source, max(len(rows_of_cells), last_row), width, MOST_SHEET_CELLS)
+        sizes = self._package.string_sizes
+        if max(sizes, default=0) > _SPARSEST:
+            used = (int(each[1]) for each in self._find(rb"""t=["']s["'][^>]*>\s*<~v>(\d{1,9})<"""))
+            check_unpacked(self._source, sum(sizes[index] for index in used if index < len(sizes)))
+
+    def spoilt(self) -> Iterator[tuple[Place, Spoilt]]:
+        for found in self._find(rb"""t=["']e["'](?:[^>]*(?<!/)>(?:(?!</~c>).)*?<~v>([^<]*))?"""):
+            if self._tag_at(found.start()).startswith(b"<%sc" % self._prefix):
+                shown = html.unescape((found[1] or b"").decode(errors="replace"))
+                yield self._place(found.start(), formula_error(shown)), formula_error(shown)
+        for found in self._find(rb"<~f(?:\s[^>]*)?(?:/>|>[^<]*</~f>)\s*(?:<~v(?:\s[^>]*)?>([^<]*))?"):
+            tag = self._tag_at(start := self._xml.rfind(b"<%sc" % self._prefix, 0, found.start()))
+            empty = not found[1] and not re.search(rb"""\st=["'](?:str|inlineStr)""", tag)
+            # A library that cannot calculate leaves the value out, or writes 0 and asks for a calculation.
+            if empty or (found[1] == b"0" and self._package.never_calculated):
+                yield self._place(start, _UNCALCULATED), _UNCALCULATED
+
+    def percentages(self) -> Iterator[Place]:
+        if styles := b"|".join(self._package.percent_styles):
+            for found in self._find(rb"""<~c\s(?:[^>]*\s)?s=["'](?:%s)["'][^>]*(?<!/)>""" % styles):
+                if reference := _REFERENCE.search(found[0]):
+                    yield int(reference[2]) - 1, _column(reference[1])
+
+    def hidden_rows(self) -> frozenset[int]:
+        """By their numbers, from 1."""
+        tags = self._find(rb"""<~row\s[^>]*\bhidden=["'](?:1|true)[^>]*>""")
+        return frozenset(int(row[1]) for tag in tags if (row := re.search(rb"""\sr=["'](\d{1,9})""", tag[0])))
+
+    def _find(self, pattern: bytes) -> Iterator[re.Match[bytes]]:
+        """A ~ stands for the prefix that this sheet's tags have."""
+        return re.finditer(pattern.replace(b"~", self._prefix), self._xml, re.DOTALL)
+
+    def _tag_at(self, position: int) -> bytes:
+        """Empty for a position in a cell's text."""
+        start = self._xml.rfind(b"<", 0, position + 1)
+        end = self._xml.find(b">", start)
+        return self._xml[start:end] if end > position else b""
+
+    def _place(self, position: int, cell: Spoilt) -> Place:
+        if reference := _REFERENCE.search(self._tag_at(position)):
+            return int(reference[2]) - 1, _column(reference[1])
+        raise InputError(f"{self._source}, in some row: {cell.fault}")
+
+
+def _is_set(book: ElementTree.Element, tag: str, flag: str) -> bool:
+    return any(each.get(flag) in ("1", "true") for each in book.iterfind(f"{{*}}{tag}"))
+
+
+def _column(letters: bytes) -> int:
+    index = 0
+    for letter in letters.upper():
+        index = 26 * index + letter - ord("A") + 1
+    return index - 1
