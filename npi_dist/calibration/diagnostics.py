@@ -59,7 +59,7 @@ def _null_statistics(n: int) -> Floats:
 
 def fit_tests(logs: Floats) -> Row:
     """The p-values are simulated, since the printed tables do not hold for parameters fitted in this way."""
-    if len(logs) < _LEAST_TESTED or not robust_fit(logs)[1]:
+    if len(logs) < _LEAST_TESTED or not stats.median_abs_deviation(logs):
         return {}
     size = min(len(logs), _LARGEST_REPLICATE)
     found, null = fit_statistics(logs), _null_statistics(size) * [[1], [np.sqrt(size / len(logs))], [1]]

@@ -14,18 +14,27 @@ _GRACE = 31 * _DAY  # closing the books this long after the term does not put a 
 _FEW_YEARS, _FEW_DEFAULTS = 5, 10
 
 
+def _in_unit(times: NDArray[Any], unit: str) -> NDArray[Any]:
+    """NumPy works out the calendar for each element. A long history has far fewer days than rows."""
+    numbers = times.view(np.int64)
+    low, high = (int(numbers.min()), int(numbers.max())) if times.size else (0, 0)
+    if high - low >= times.size:
+        return times.astype(f"datetime64[{unit}]")
+    return np.asarray((low + np.arange(high - low + 1)).view(times.dtype).astype(f"datetime64[{unit}]")[numbers - low])
+
+
 def add_months(days: Any, months: Any) -> NDArray[np.datetime64]:
     """The same day of the month, or the month's last."""
     days = np.asarray(days, "datetime64[D]")
-    month = days.astype("datetime64[M]")
-    later = month + np.asarray(months).astype("timedelta64[M]")
-    last = (later + np.timedelta64(1, "M")).astype("datetime64[D]") - _DAY
-    return np.asarray(np.minimum(later.astype("datetime64[D]") + (days - month), last))
+    month = _in_unit(days, "M")
+    later = np.asarray(month + np.asarray(months).astype("timedelta64[M]"))
+    last = _in_unit(np.asarray(later + np.timedelta64(1, "M")), "D") - _DAY
+    return np.asarray(np.minimum(_in_unit(later, "D") + (days - _in_unit(month, "D")), last))
 
 
 def whole_years(start: Any, end: Any) -> NDArray[np.int64]:
     start, end = np.asarray(start, "datetime64[D]"), np.asarray(end, "datetime64[D]")
-    years = (end.astype("datetime64[Y]") - start.astype("datetime64[Y]")).astype(np.int64)
+    years = (_in_unit(end, "Y") - _in_unit(start, "Y")).astype(np.int64)
     return np.asarray(np.maximum(years - (add_months(start, 12 * years) > end), 0))
 
 

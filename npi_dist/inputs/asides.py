@@ -55,7 +55,7 @@ class Asides:
     def __init__(
         self,
         header: Header,
-        numbers: Sequence[int],
+        numbers: NDArray[np.int64],
         cells: Callable[[int], Mapping[str, Any]],
         amounts: Callable[[str], NDArray[np.float64]],
         suspects: Iterable[int],

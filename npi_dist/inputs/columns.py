@@ -113,9 +113,10 @@ class Columns:
         labelled = [self._cells[key].matches(suspect_pattern(self._header, key)) for key in keys]
         unlabelled = np.flatnonzero(self.blank(keys[0]))[-_MOST_WORDED:] if keys else []
         suspects = sorted({*np.flatnonzero(np.any(labelled, axis=0)).tolist(), *map(int, unlabelled)})
-        asides = Asides(self._header, self._numbers.tolist(), row, amounts, suspects)
+        asides = Asides(self._header, self._numbers, row, amounts, suspects)
         self._problems += asides.problems
-        self._keep(~np.isin(np.arange(len(self._numbers)), list(asides.dropped)))
+        if asides.dropped:
+            self._keep(~np.isin(np.arange(len(self._numbers)), list(asides.dropped)))
 
     def _apply_units(self) -> None:
         scaled = {key: self._cells[key] for key, unit in self._header.units.items() if unit.places}
@@ -125,11 +126,11 @@ class Columns:
             self._cells[key] = each.mapped(partial(in_unit, places=self._header.units[key].places, mark=self._mark))
             self._amounts[key] = self._cells[key].amounts(self._mark)
 
-    def _read(self, key: str) -> NDArray[Any]:
+    def _read(self, key: str) -> Any:
         column, field = self._cells[key], self._record.model_fields[key]
         rule: Any = Annotated[field.annotation, *field.metadata] if field.metadata else field.annotation
         check: Rule = partial(TypeAdapter(rule).validate_python, context={"decimal": self._mark})
-        values, unread = np.full(len(column) + 1, None), column.used()
+        values, unread = np.empty(len(column) + 1, object), column.used()
         if holds_dates(self._record, key):
             check, values = self._dates.read, np.full(len(column) + 1, "NaT", "datetime64[D]")
         elif key in self._amounts:
@@ -137,6 +138,8 @@ class Columns:
             values = np.append(np.where(unread, np.nan, self._amounts[key]), np.nan)
         elif rule is str:
             check, unread[: len(column.texts)] = as_text, False
+            if not column.others:
+                return self._finish(key, column.texts.to_pandas().array.take(column.codes, allow_fill=True), {})
             values[: len(column.texts)] = column.texts.to_numpy(zero_copy_only=False)
         faults: dict[int, str] = {}
         cells = column.cells() if unread.any() else []
@@ -153,12 +156,15 @@ class Columns:
                 faults[code] = str(error)
             if len(faults) > 10 * _MOST_WORDED:
                 break
-        codes = column.codes
+        values = values.astype("datetime64[s]") if values.dtype.kind == "M" else values
+        return self._finish(key, pd.Series(values).array.take(column.codes), faults)
+
+    def _finish(self, key: str, values: Any, faults: dict[int, str]) -> Any:
+        codes, field = self._cells[key].codes, self._record.model_fields[key]
         self.refuse(np.isin(codes, list(faults)), key, lambda row: faults[codes[self._numbers.searchsorted(row)]])
         if field.is_required():
             self.refuse(codes < 0, key, "missing. Give a value")
-        found: NDArray[Any] = (values.astype("datetime64[s]") if values.dtype.kind == "M" else values)[codes]
-        return found
+        return values
 
 
 def _pass_together(column: Distinct, amounts: NDArray[np.float64], used: Mask, check: Rule) -> Mask:

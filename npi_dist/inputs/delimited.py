@@ -27,7 +27,11 @@ def split_text(path: Path, text: str, score: Score) -> tuple[Sequence[Cells], st
     delimiter = max(_DELIMITERS, key=lambda mark: _best(top, mark, score))
     if len(text) > MOST_CELLS:
         check_shape(path, lines, text.count(delimiter) // (lines + 1) + 1)
-    if len(text) > _LONG_TEXT and lines > TOP_ROWS + _LAST_LINES and (rows := _by_column(path, text, top, delimiter)):
+    if (
+        len(text) > _LONG_TEXT
+        and lines > TOP_ROWS + _LAST_LINES
+        and (rows := _by_column(path, text, lines, top, delimiter))
+    ):
         return rows, delimiter
     return _by_row(path, io.StringIO(text), delimiter), delimiter
 
@@ -52,7 +56,7 @@ def _by_row(path: Path, lines: Iterable[str], delimiter: str) -> list[list[str]]
     return rows
 
 
-def _by_column(path: Path, text: str, top: list[str], delimiter: str) -> FrameRows | None:
+def _by_column(path: Path, text: str, lines: int, top: list[str], delimiter: str) -> FrameRows | None:
     """None unless each line between the first and the last few is one row, and all of those are equally wide."""
     import pandas as pd
     import pyarrow.csv
@@ -70,10 +74,10 @@ def _by_column(path: Path, text: str, top: list[str], delimiter: str) -> FrameRo
             pyarrow.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string()), check_utf8=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string()), check_utf8=False),
         )
     except (InputError, pyarrow.ArrowInvalid):
         return None
-    if table.num_rows != body.count(b"\n"):
+    if table.num_rows != lines - TOP_ROWS - _LAST_LINES + 1:
         return None
     return FrameRows(head, table.to_pandas(types_mapper=pd.ArrowDtype, use_threads=False), tail)

@@ -1,5 +1,6 @@
-"""A long column as its distinct cells, with the texts kept in Arrow, where they need no Python object each."""
+"""A long column as its cells less their repeats, with the texts kept in Arrow, where they need no Python object each."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -16,6 +17,8 @@ from npi_dist.inputs.frame_rows import FrameRows
 from npi_dist.inputs.numbers import read_number
 
 _TEXT = pyarrow.large_string()
+_EXPONENT = re.compile(r"[eE][-+\d]")
+_SAMPLE = 50_000
 _UNHASHABLE = (bool, np.bool_, list, dict, set, np.ndarray)  # to a hash table True is 1, and a list is nothing
 
 
@@ -65,15 +68,16 @@ class Distinct:
         """Each cell's number, or NaN. The first text of a shape says where the sign and the point lie in the others."""
         shapes, firsts = self.shapes
         signs, exponents, one_by_one = np.full(len(firsts), np.nan), [""] * len(firsts), []
-        for shape, text in enumerate(self.texts.take(pyarrow.array(firsts, "int64")).to_pylist()):
+        samples = self.texts.take(pyarrow.array(firsts, "int64")).to_pylist()
+        counts = np.array([sum("0" <= each <= "9" for each in text) for text in samples], np.int64)
+        for shape, text in enumerate(samples):
             with suppress(ValueError):
                 sign, _, exponent = read_number(text, mark)[0].as_tuple()
                 signs[shape], exponents[shape] = 1 - 2 * sign, f"e{exponent}"
-                if "e" in text.lower().replace("eur", "").replace("sek", "") or len(text) > 25:
+                if _EXPONENT.search(text) or len(text) > 25:
                     one_by_one.append(shape)
-        data, offsets = _bytes_of(self.texts)
-        digit = data - ord("0") < 10
-        digits = _texts_of(data[digit], np.append(0, digit.cumsum())[offsets])
+        data = _bytes_of(self.texts)[0]
+        digits = _texts_of(data[data - ord("0") < 10], np.append(0, counts[shapes].cumsum()))
         ends, nothing = pyarrow.array(exponents, _TEXT).take(shapes), pyarrow.scalar("", _TEXT)
         written = arrow.binary_join_element_wise(pyarrow.scalar("0", _TEXT), digits, ends, nothing)
         values = written.cast("float64").to_numpy() * signs[shapes]
@@ -101,12 +105,21 @@ def read_column(rows: Sequence[Cells], at: int, blanks: Collection[str] = ()) ->
     if isinstance(body.dtype, pd.ArrowDtype) and body.dtype.kind == "U":
         whole = pyarrow.chunked_array(pyarrow.array(body)).cast(_TEXT).chunks
         parts = [pyarrow.array(head, _TEXT), *whole, pyarrow.array(tail, _TEXT)]
-        encoded = pyarrow.chunked_array(parts).combine_chunks().dictionary_encode()
-        return _tidied(encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary, [], blanks)
+        texts = pyarrow.concat_arrays(parts).fill_null("")
+        if _seldom_repeat(texts):
+            return _tidied(np.arange(len(texts)), texts, [], blanks)
+        encoded = texts.dictionary_encode()
+        return _tidied(encoded.indices.to_numpy(), encoded.dictionary, [], blanks)
     if head or tail or body.dtype == object:
         return _of_objects([*head, *body.astype(object), *tail], blanks)
     codes, cells = pd.factorize(body)
     return _of_cells(codes, cells.tolist(), blanks)
+
+
+def _seldom_repeat(texts: Any) -> bool:
+    """As with names and amounts, where looking for the repeats costs more than it saves."""
+    sample = texts.take(np.arange(0, len(texts), len(texts) // _SAMPLE + 1))
+    return bool(len(sample.unique()) > 0.9 * (arrow.sum(arrow.not_equal(sample, "")).as_py() or 0))
 
 
 def _picked(rows: Sequence[Cells], at: int) -> list[Any]:

@@ -193,7 +193,7 @@ class Reader(Header, Generic[Row]):
             if next(iter(patterns), None) not in row
             or any(pattern.search(str(row.get(key))) for key, pattern in patterns.items())
         ]
-        return Asides(self, numbers, rows.__getitem__, amounts, suspects)
+        return Asides(self, np.array(numbers, int), rows.__getitem__, amounts, suspects)
 
     def _apply_units(self, cells: Filled, mark: str | None) -> None:
         scaled = {key: [row for row in cells.values() if key in row] for key, unit in self.units.items() if unit.places}
