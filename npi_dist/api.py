@@ -180,14 +180,18 @@ def report(
         InputError: The input is bad, and nothing was written.
         RunError: The run is unfinished, or its results are damaged.
     """
-    from npi_dist.run.curves import loss_curves
-    from npi_dist.views.pages.run import run_document
-    from npi_dist.views.pages.solvency import solvency_document
-
     if isinstance(source, dict) and "market_scr" in source:
+        from npi_dist.views.pages.solvency import solvency_document
+
         return _reported(solvency_document(source), out, overwrite=overwrite)
     results, store = _results_of(source)
-    curves = loss_curves(open_storage(store)) if store else xr.Dataset()
+    from npi_dist.views.pages.run import run_document
+
+    curves = xr.Dataset()
+    if store and "pool" in results.dims:
+        from npi_dist.run.curves import loss_curves
+
+        curves = loss_curves(open_storage(store))
     document = run_document(results, curves, store, [deals] if isinstance(deals, str) else deals)
     return _reported(document, out, overwrite=overwrite)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from npi_dist.cli.reporting import AsJson, note, reporting
+from npi_dist.cli.reporting import AsJson, ReportFile, command_given, note, reporting
 from npi_dist.errors import InputError, JobWarning
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ _CURES = {
 
 @app.command()
 def calibrate(
+    context: typer.Context,
     table: Annotated[Path, typer.Argument(metavar="TABLE", help="Contracts, or cohorts: CSV, TSV, XLSX or Parquet.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the job, its segments and the diagnostics.")],
     as_of: Annotated[
@@ -44,6 +45,7 @@ def calibrate(
     day_first: Annotated[
         bool | None, typer.Option("--day-first/--month-first", help="How to read a date such as 01/02/2020.")
     ] = None,
+    report: ReportFile = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier calibration's files.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -53,7 +55,8 @@ def calibrate(
 
         from npi_dist.inputs.grids import TableFile
         from npi_dist.views import calibration
-        from npi_dist.views.calibration_files import check_folder, study_files, write_files
+        from npi_dist.views.calibration_files import check_folder, study_files
+        from npi_dist.views.formats.files import write_files
         from npi_dist.views.terminal import print_summary
 
         if decimal not in (None, ".", ","):
@@ -63,7 +66,18 @@ def calibrate(
         check_folder(out, table, overwrite=overwrite)
         keys = {"path": str(table), "sheet": sheet, "encoding": encoding, "decimal": decimal, "day_first": day_first}
         study = _study(TableFile.model_validate(keys), as_of, term_bands, age_bands, factor_variance)
+        if report is not None:
+            from npi_dist.views.formats.destination import Destination
+            from npi_dist.views.pages.calibration import calibration_document
+
+            destination = Destination(report, overwrite=overwrite, source=table)
+            if destination.path.resolve() == out.resolve():
+                raise InputError(f"--report: {report} is the folder of --out. Give the report a place of its own")
+            write_report = destination.prepare(calibration_document(study, command_given(context)))
         write_files(files := study_files(study), out)
+        if report is not None:
+            write_report()
+            note(f"Wrote {report}")
         for message in study.warnings:
             warnings.warn(message, JobWarning, stacklevel=1)
         if as_json:

@@ -26,6 +26,20 @@ def command_for(*words: str) -> str:
     return shlex.join(["npi-dist", *words])
 
 
+def command_given(context: typer.Context) -> str:
+    """The command as it could be typed again, with the options that differ from their defaults."""
+    words = [str(context.info_name)]
+    for parameter in context.command.params:
+        value = context.params[str(parameter.name)]
+        if parameter.param_type_name == "argument":
+            words.append(str(value))
+        elif isinstance(value, bool) and value != parameter.default:
+            words.append((parameter.opts if value else parameter.secondary_opts)[0])
+        elif value != parameter.default:
+            words += [parameter.opts[0], str(value)]
+    return command_for(*words)
+
+
 def note(message: str) -> None:
     print(printable(message), file=sys.stderr)
 

@@ -5,18 +5,22 @@ from typing import Annotated
 
 import typer
 
-from npi_dist.cli.reporting import AsJson, note, reporting
+from npi_dist.cli.reporting import AsJson, ReportFile, command_given, note, reporting
 
 app = typer.Typer()
 
 
 @app.command()
 def solvency(
+    context: typer.Context,
     file: Annotated[str, typer.Argument(metavar="FILE", help="A TOML file; `npi-dist init solvency DIR` writes one.")],
     s0602: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Also write the positions' columns of the template S.06.02.")
     ] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier S.06.02 file.")] = False,
+    report: ReportFile = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an S.06.02 file, or any at --report.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Assess the Solvency II capital for positions and counterparties."""
@@ -26,11 +30,20 @@ def solvency(
 
         checked = load_file(file)
         assessment = assess_file(checked)
+        if report is not None:
+            from npi_dist.views.formats.destination import Destination
+            from npi_dist.views.pages.solvency import solvency_document
+
+            destination = Destination(report, overwrite=overwrite, source=file)
+            write_report = destination.prepare(solvency_document(assessment, command_given(context)))
         if s0602 is not None:
             from npi_dist.views.solvency_template import template_text, write_template
 
             write_template(template_text(checked, file), s0602, overwrite=overwrite)
             note(f"Wrote {s0602}")
+        if report is not None:
+            write_report()
+            note(f"Wrote {report}")
         if as_json:
             import json
 

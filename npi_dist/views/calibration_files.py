@@ -2,26 +2,25 @@
 
 import io
 import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from npi_dist.calibration.severity import Floats
 from npi_dist.calibration.study import COLUMNS, Study
 from npi_dist.errors import InputError
+from npi_dist.views.formats.cells import csv_bytes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOTS = ("pp_plots.png", "qq_plots.png")
 _NAMES = ("job.toml", *(f"{name}.csv" for name in COLUMNS), *_PLOTS)
-_SIDES = {"loss": "losses", "gain": "gains", "sale_loss": "losses after the sale alone"}
-_COLOURS = {side: f"C{index}" for index, side in enumerate(_SIDES)}
+SIDES = {"loss": "losses", "gain": "gains", "sale_loss": "losses after the sale alone"}
+_COLOURS = {side: f"C{index}" for index, side in enumerate(SIDES)}
 _POINTS = 200  # of a sample in a plot, with both of its ends
 
 _JOB = """\
@@ -56,55 +55,41 @@ def study_files(study: Study) -> dict[str, bytes]:
     about = f"The contracts that were active on {study.as_of}, with the laws that their history gives."
     if study.as_of is None:
         about = "Cohorts give default rates only. Before running this, add contracts, exposure and lgd to segments.csv."
-    files = {f"{name}.csv": _csv(table) for name, table in study.tables.items()}
+    files = {f"{name}.csv": csv_bytes(table, "%.15g") for name, table in study.tables.items()}
     files["job.toml"] = _JOB.format(about=about, variance=study.factor_variance).encode()
     return files | {name: _plot(study, quantiles=name == _PLOTS[1]) for name in _PLOTS if study.logs}
 
 
-def write_files(files: Mapping[str, bytes], folder: Path) -> None:
-    """All are written aside first, so that a full disk spoils no earlier file."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as aside:
-            for name, content in files.items():
-                Path(aside, name).write_bytes(content)
-            for name in files:
-                Path(aside, name).replace(folder / name)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder") from None
-
-
-def _csv(table: pd.DataFrame) -> bytes:
-    """A spreadsheet runs a cell that begins like a formula, and needs the byte-order mark to see UTF-8."""
-    safe = table.map(lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell)
-    text = safe.to_csv(index=False, float_format="%.15g", lineterminator="\n")
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
-
-
-def _plot(study: Study, *, quantiles: bool) -> bytes:
-    from matplotlib.figure import Figure
-    from matplotlib.lines import Line2D
-
+def fit_points(study: Study, *, quantiles: bool) -> dict[str, dict[str, Floats]]:
+    """For each segment and side, the observed and the fitted values of a Q-Q plot, or else of a P-P plot."""
     laws = {row["name"]: row for row in study.tables["segments"].to_dict("records")}
-    rows = -(-len(study.logs) // 4)
-    figure = Figure(figsize=(12, height := 2.7 * rows + 1.2))
-    for index, (name, sides) in enumerate(study.logs.items()):
-        points = {}
+    points: dict[str, dict[str, Floats]] = {name: {} for name in study.logs}
+    for name, sides in study.logs.items():
         for side, logs in sides.items():
             mu, sigma = laws[name][f"{side}_mu"], laws[name][f"{side}_sigma"]
             if len(logs) and sigma > 0:
                 ranks = np.unique(np.linspace(0, len(logs) - 1, _POINTS).round().astype(int))
                 seen, shares = np.sort(logs)[ranks], (ranks + 0.5) / len(logs)
                 pairs = (seen, mu + sigma * ndtri(shares)) if quantiles else (shares, ndtr((seen - mu) / sigma))
-                points[side] = np.array(pairs)
+                points[name][side] = np.array(pairs)
+    return points
+
+
+def _plot(study: Study, *, quantiles: bool) -> bytes:
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+    rows = -(-len(study.logs) // 4)
+    figure = Figure(figsize=(12, height := 2.7 * rows + 1.2))
+    for index, (name, points) in enumerate(fit_points(study, quantiles=quantiles).items()):
         row, column = divmod(index, 4)
         _panel(figure, (0.9 + 2.8 * column, height - 3 - 2.7 * row), f"Segment {name}", points)
     what = "log of the amount" if quantiles else "cumulative probability"
     figure.suptitle(f"{'Q-Q' if quantiles else 'P-P'} plots of the lognormal fits", x=0.07, ha="left")
     figure.supxlabel(f"Observed {what}")
     figure.supylabel(f"Fitted {what}")
-    keys = [Line2D([], [], color=_COLOURS[side], marker="o", linestyle="") for side in _SIDES]
-    figure.legend(keys, _SIDES.values(), loc="upper right", ncols=3, frameon=False)
+    keys = [Line2D([], [], color=_COLOURS[side], marker="o", linestyle="") for side in SIDES]
+    figure.legend(keys, SIDES.values(), loc="upper right", ncols=3, frameon=False)
     figure.savefig(image := io.BytesIO(), format="png")
     return image.getvalue()
 

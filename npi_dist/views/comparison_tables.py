@@ -57,6 +57,8 @@ def _verdict(comparison: Comparison) -> str:
     if not found["difference"].any():
         return f"The two runs agree in all {counted(len(found), 'figure')} that were compared."
     verdict = f"{judged.sum():,} of {counted(len(judged), 'figure')} differ by more than their sampling error."
+    if 0 < judged.sum() <= 0.15 * (sampled := found["z"].count()):
+        verdict += f" Chance alone would give about {max(1, round(0.05 * sampled)):,}."
     if len(indications):
         moved = (indications["first"] != indications["second"]).sum()
         verdict += f" {moved:,} of {counted(len(indications), 'rating indication')} changed."

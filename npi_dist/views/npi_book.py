@@ -83,6 +83,8 @@ def indications_by_deal(results: xr.Dataset) -> Table:
     header = ["Deal", "Horizon", "Uninsured", "Insured", "EL against limit"]
     stressed = "event" in results.dims
     rows = []
+    # Picking a deal takes a time for each variable.
+    results = results[[name for name in results if str(name).startswith(("rating_", "risk_", "expected_loss_limit"))]]
     for index in range(results.sizes["deal"]):
         deal = results.isel(deal=index)
         base = deal.sel(case="base")

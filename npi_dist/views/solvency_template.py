@@ -15,6 +15,7 @@ from npi_dist.solvency.classification import classify
 from npi_dist.solvency.file import SolvencyFile, regime_of
 from npi_dist.solvency.quality import quality_of, securitisation_quality
 from npi_dist.solvency.rows import VALUATIONS, Position, treatment_of
+from npi_dist.views.formats.cells import as_text
 
 _COLUMNS = "C0040,C0100,C0140,C0150,C0160,C0170,C0190,C0200,C0270,C0280,C0290,C0320,C0330,C0340,C0360,C0390"
 _ENCODING = "utf-8-sig"  # without the mark, Excel garbles accents
@@ -70,14 +71,14 @@ def _row(position: Position, regime: str) -> list[str]:
     # With a given step, the ratings still say whose assessment to report.
     agency = quality_of(position.model_copy(update={"cqs": None}), REGULATION).agency
     return [
-        _text(position.id or position.name),
+        as_text(position.id or position.name),
         _PLEDGED if position.pledged else _NOT_PLEDGED,
         _number(position.par),
         str(VALUATIONS.index(position.valuation_method) + 1),
         _number(position.acquisition_value),
         _number(position.value),
-        _text(position.name),
-        _text(position.issuer or ""),
+        as_text(position.name),
+        as_text(position.issuer or ""),
         _code("country", position.country),
         _code("currency", position.currency),
         classify(position, REGULATION)["cic"],
@@ -87,11 +88,6 @@ def _row(position: Position, regime: str) -> list[str]:
         _number(position.duration),
         _maturity(position.maturity),
     ]
-
-
-def _text(text: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
 def _number(number: float | None) -> str:

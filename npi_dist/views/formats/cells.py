@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -52,3 +53,20 @@ def frame_of(table: Table) -> pd.DataFrame:
 def _value(number: Number) -> float:
     whole = number.value.is_integer() and abs(number.value) < 1e15 and not number.format.endswith("%")
     return int(number.value) if whole else number.value
+
+
+def csv_bytes(frame: pd.DataFrame, float_format: str | None = None) -> bytes:
+    """A spreadsheet runs a cell that begins like a formula, and needs the byte-order mark to see UTF-8."""
+    safe = pd.DataFrame(
+        {
+            index: column if pd.api.types.is_numeric_dtype(column) else column.map(as_text)
+            for index, (_, column) in enumerate(frame.items())
+        }
+    )
+    header = [as_text(str(heading)) for heading in frame.columns]
+    text = safe.to_csv(index=False, header=header, float_format=float_format, lineterminator="\n")  # type: ignore[call-overload]
+    return str(text).encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
+
+
+def as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and looks_like_formula(cell) else cell

@@ -2,29 +2,12 @@
 
 import pandas as pd
 
-from npi_dist.views.formats.cells import frame_of, looks_like_formula
+from npi_dist.views.formats.cells import csv_bytes, frame_of
 from npi_dist.views.pages.document import Document
 from npi_dist.views.tables import Listing, Table
 
 INDEX = "index.csv"
 INDEX_HEADER = ["npi-dist report file", "section", "holds"]
-
-
-def csv_bytes(frame: pd.DataFrame, float_format: str | None = None) -> bytes:
-    """A spreadsheet runs a cell that begins like a formula, and needs the byte-order mark to see UTF-8."""
-    safe = pd.DataFrame(
-        {
-            index: column if pd.api.types.is_numeric_dtype(column) else column.map(_as_text)
-            for index, (_, column) in enumerate(frame.items())
-        }
-    )
-    header = [_as_text(str(heading)) for heading in frame.columns]
-    text = safe.to_csv(index=False, header=header, float_format=float_format, lineterminator="\n")  # type: ignore[call-overload]
-    return str(text).encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
-
-
-def _as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and looks_like_formula(cell) else cell
 
 
 def csv_files(document: Document) -> dict[str, bytes]:

@@ -3,14 +3,15 @@
 import csv
 import os
 import re
-import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from npi_dist.errors import InputError
 from npi_dist.run.root import METADATA
 from npi_dist.views.formats.csv_files import INDEX, INDEX_HEADER, csv_files
+from npi_dist.views.formats.files import write_files
 from npi_dist.views.formats.web_page import MARK, web_page
 from npi_dist.views.formats.workbook import AUTHOR, workbook_bytes
 from npi_dist.views.pages.document import Document
@@ -34,6 +35,10 @@ class Destination:
             raise self._unwritable(error) from None
 
     def write(self, document: Document) -> None:
+        self.prepare(document)()
+
+    def prepare(self, document: Document) -> Callable[[], None]:
+        """Returns the step that writes, after every check that can come before it."""
         if not self._suffix:
             files, folder = csv_files(document), self.path
         elif self._suffix == _WORKBOOK:
@@ -44,11 +49,16 @@ class Destination:
             earlier = set() if self._suffix else _listed_in(folder / INDEX)
             for name in () if self._suffix else files:
                 self._check_file(folder / name, is_ours=name in earlier)
-            write_files(files, folder)
-            for name in earlier - files.keys():
-                (folder / name).unlink(missing_ok=True)
         except OSError as error:
             raise self._unwritable(error) from None
+
+        def write() -> None:
+            write_files(files, folder)
+            for name in earlier - files.keys():
+                with suppress(OSError):
+                    (folder / name).unlink()
+
+        return write
 
     def _check(self) -> None:
         path = self.path
@@ -68,6 +78,8 @@ class Destination:
         )
         if not nearest.is_dir():
             raise InputError(f"{nearest}: this is a file, where the report needs a folder. Choose another place")
+        if not os.access(nearest, os.W_OK):
+            raise InputError(f"{nearest}: you may not write in this folder. Choose another place")
         if self._suffix:
             self._check_file(path, is_ours=path.is_file() and _is_report(path))
 
@@ -86,16 +98,6 @@ class Destination:
 
     def _unwritable(self, error: Exception) -> InputError:
         return InputError(f"{self.path}: cannot be written ({getattr(error, 'strerror', error)}). Choose another place")
-
-
-def write_files(files: Mapping[str, bytes], folder: Path) -> None:
-    """All are written aside first, so that a full disk spoils no earlier file."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as aside:
-        for name, content in files.items():
-            Path(aside, name).write_bytes(content)
-        for name in files:
-            Path(aside, name).replace(folder / name)
 
 
 def _is_report(path: Path) -> bool:

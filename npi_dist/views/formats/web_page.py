@@ -21,6 +21,8 @@ MARK = '<meta name="generator" content="npi-dist">'
 _MOST_ROWS = 500
 _PAGE_WIDTH = 112  # characters of a table that fit across a printed page
 _WRAPS_AT = 22  # characters, past which a cell of text may take several lines
+# Our own words in backticks, which a user's name would hardly hold.
+_QUOTED = re.compile(r"`(\w+_(?:table|size|date)|aircraft|criteria|regime|--deal|npi-dist submit job\.toml)`")
 _KINDS = {
     KeyFigures: "key_figures",
     Table: "table",
@@ -76,12 +78,11 @@ def _kind(part: Part) -> str:
 
 
 def _prose(text: str) -> Markup:
-    """Our sentences put a job's keys and a command's flags in backticks."""
-    return Markup(re.sub(r"`([a-z_ .-]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(_QUOTED.sub(r"<code>\1</code>", str(escape(text))))
 
 
 def _breakable(heading: str) -> Markup:
-    return Markup(re.sub(r"(?<=[a-z])([._])", r"\1<wbr>", escape(heading)))
+    return Markup(re.sub(r"(?<=[a-z])([._])(?=\w)", r"\1<wbr>", str(escape(heading))))
 
 
 def _panels(table: Table) -> Iterator[list[Any]]:

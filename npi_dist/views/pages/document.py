@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import pandas as pd
 
 from npi_dist.views.plots.canvas import Plot
-from npi_dist.views.tables import Listing, Table, counted
+from npi_dist.views.tables import Listing, Table
+
+_MOST_ROWS_IN_PLACE = 60
 
 
 class Code(str):
@@ -86,4 +88,18 @@ def warnings_section(messages: Sequence[str]) -> Section:
 
 def warnings_notice(messages: Sequence[str]) -> list[str]:
     """For the first section, which may be all that someone reads."""
-    return [Notice(f"Read these figures with the {counted(len(messages), 'warning')} below.")] if messages else []
+    if len(messages) > 2:
+        return [Notice(f"Read these figures with the {len(messages):,} warnings below.")]
+    return [Notice(f"Warning: {message}.") for message in messages]
+
+
+def with_appendix(sections: Sequence[Section]) -> list[Section]:
+    """Tables of several pages move to the end, so that the rest can be read through."""
+    kept, moved = [], list[Part]()
+    for section in sections:
+        long = [part for part in section.parts if isinstance(part, Table) and len(part.rows) > _MOST_ROWS_IN_PLACE]
+        parts = [part for part in section.parts if not any(part is table for table in long)]
+        pointer = [bullets((table.title for table in long), "The appendix holds")] * bool(long)
+        kept.append(replace(section, parts=parts + pointer))
+        moved += long
+    return kept + [Section("Appendix", moved)] * bool(moved)

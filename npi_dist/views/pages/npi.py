@@ -110,7 +110,7 @@ def _all_deals(results: xr.Dataset, job: Job, in_full: Sequence[int]) -> Iterato
     if len(in_full) < results.sizes["deal"]:
         names = ", ".join(results["deal"].values[list(in_full)])
         yield (
-            f"Every deal is in the tables here, and these are shown in full further on: {names}. Unless `--deal` names "
+            f"The tables cover every deal, and these are shown in full further on: {names}. Unless `--deal` names "
             "others, they are those with the largest expected loss in money at BBB."
         )
     yield largest_losses(results)

@@ -85,18 +85,15 @@ def _sources(results: xr.Dataset, kind: str) -> Iterator[Part]:
         yield plots.largest_amounts("contributions", f"Largest contributions to the {at} shortfall", {"": parts})
         yield _contributions(parts, shortfall, at, "contributions")
     if "insurer_shortfall_contribution" in top:
-        series = {
-            f"Part of the {at} shortfall": top["insurer_shortfall_contribution"],
-            "Part of the mean": top["insurer_expected_loss"],
-        }
-        yield plots.largest_amounts("insurer_contributions", "What each insurer's default leaves unpaid", series)
+        title = f"What each insurer's default leaves unpaid of the {at} shortfall"
+        yield plots.largest_amounts("insurer_contributions", title, {"": top["insurer_shortfall_contribution"]})
         yield insurers_parts(total_of(results).isel(period=-1))
     if results.sizes["pool"] > 2:
         pools = top.drop_sel(pool="total")
-        series = {f"Its own {at} shortfall": pools["loss_shortfall"], "Mean": pools["loss_mean"]}
+        series = {"On its own": pools["loss_shortfall"]}
         if "pool_shortfall_contribution" in top:
-            series = {f"Part of the total's {at} shortfall": pools["pool_shortfall_contribution"], **series}
-        yield plots.largest_amounts("loss_by_pool", f"Loss by {kind}", series)
+            series = {"Its part of the total's": pools["pool_shortfall_contribution"], **series}
+        yield plots.largest_amounts("loss_by_pool", f"Each {kind}'s {at} shortfall", series)
         if "pool_shortfall_contribution" in top:
             yield _contributions(pools["pool_shortfall_contribution"], shortfall, at, "pool_contributions")
     if results.sizes["pool"] > 1:

@@ -22,6 +22,7 @@ from npi_dist.views.pages.document import (
     bullets,
     warnings_notice,
     warnings_section,
+    with_appendix,
 )
 from npi_dist.views.pages.sweep import chosen_combination, sweep_answer
 from npi_dist.views.summary import summarise
@@ -72,7 +73,7 @@ def run_document(results: xr.Dataset, curves: xr.Dataset, store: str, deals: Seq
     ]
     heading = str(summarise(results)[0]).removeprefix("Aircraft non-payment insurance: ").replace("\n", ". ")
     data = {**data_tables(everything), "variables": variables_table(everything)}
-    return Document(title, f"{heading}.", sections, data)
+    return Document(title, f"{heading}.", with_appendix(sections), data)
 
 
 def _sampling(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[Part]:

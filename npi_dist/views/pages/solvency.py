@@ -40,7 +40,8 @@ def solvency_document(assessment: Assessment, command: str = "") -> Document:
     plot = bar_plot("capital", "Capital charges", "", list(tables.CHARGES.values()), series, "Charge")
     assumptions = [bullets([tables.RATING_STEPS, "These are the standard formula's figures, so nothing is sampled."])]
     repeating: list[Part] = [
-        f"This is npi-dist {__version__}, with `regime` {assessment['regime']} and `valuation_date` {assessment['valuation_date']}."
+        f"This took npi-dist {__version__}, the `regime` {assessment['regime']} and the `valuation_date` "
+        f"{assessment['valuation_date']}. Give the same file those two."
     ]
     return Document(
         "Solvency II capital",

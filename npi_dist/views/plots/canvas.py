@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 INK, BLUE, AMBER, GREY, PALE = "#1c2430", "#1f4e8c", "#c2690a", "#7b8491", "#e3e7ec"
 COLOURS = (BLUE, AMBER, "#2a8577", "#8a4a8f", "#a83232", "#5fa3d6", "#8c7a1e", GREY)
@@ -68,7 +69,12 @@ def figure_of(plot: Plot, *, titled: bool = True) -> Figure:
 
 def svg_of(plot: Plot, salt: str) -> str:
     """An element for a page, in which `salt` keeps its ids apart from those of other plots."""
-    drawing = _svg(figure_of(plot, titled=False), salt)
+    figure = figure_of(plot, titled=False)
+    with _styled():
+        # Laid out once and for all, since saving would otherwise draw it twice.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
+    drawing = _svg(figure, salt)
     start = drawing.index("<svg")
     opening, _, body = drawing[start:].partition(">")
     body = re.sub(r"<style.*?</style>", "", re.sub(r'<g id="[^"]*"', "<g", body), count=1, flags=re.DOTALL)

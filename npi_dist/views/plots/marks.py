@@ -137,7 +137,7 @@ def heat_map(
         edges = (np.arange(size + 1) - 0.5 for size in grid.shape[::-1])
         axes.pcolormesh(*edges, depth, cmap=colormaps["Blues"], vmin=0, vmax=1, edgecolor="white", linewidth=1)
         for (row, column), loss in np.ndenumerate(grid):
-            colour = "white" if depth[row, column] > 0.6 else INK
+            colour = "white" if depth[row, column] > 0.55 else INK
             axes.text(column, row, percent(loss), ha="center", va="center", color=colour, fontsize=8)
         name_rows(axes, rows, longest)
         axes.set_xticks(range(len(ratings)), ratings)

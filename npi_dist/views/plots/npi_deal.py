@@ -26,6 +26,7 @@ from npi_dist.views.plots.marks import (
 from npi_dist.views.tables import general, percent
 
 _CASE_COLOURS = {"base": BLUE, "downgrade": AMBER}
+_LABEL_GAP = 0.055  # of the axis from 0 to 100%
 
 
 def default_rate_distribution(deal: xr.Dataset, *, at_claim: bool) -> Plot:
@@ -41,7 +42,7 @@ def default_rate_distribution(deal: xr.Dataset, *, at_claim: bool) -> Plot:
             shown = own > floor
             axes.bar(outcomes[shown], own[shown] - floor, width, bottom=floor, color=_CASE_COLOURS[case])
             axes.set(xlim=(-0.03, 1.03), ylabel="Probability (log scale)")
-            axes.set_title(CASES[case].capitalize(), pad=30)
+            axes.set_title(CASES[case].capitalize(), pad=27)
             _mark_stresses(axes, deal["rating"].values, rates)
         in_percent(panels[-1].xaxis)
         panels[-1].set_xlabel("Share of the cover in default")
@@ -55,20 +56,15 @@ def default_rate_distribution(deal: xr.Dataset, *, at_claim: bool) -> Plot:
 
 
 def _mark_stresses(axes: Axes, ratings: Any, rates: Floats) -> None:
-    """The stresses may nearly coincide, so their labels are spread along the top, each with a line to its place."""
-    for rating, rate, place in zip(ratings, rates, np.linspace(0.07, 0.92, len(rates)), strict=True):
-        axes.axvline(rate, color=INK, linewidth=0.7, linestyle=(0, (4, 2)))
-        axes.annotate(
-            f"{rating} {percent(rate)}",
-            (rate, 1),
-            xycoords=("data", "axes fraction"),
-            xytext=(place, 16),
-            textcoords=("axes fraction", "offset points"),
-            ha="center",
-            va="bottom",
-            fontsize=8,
-            arrowprops={"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0.5, 0), "shrinkB": 0},
-        )
+    """The stresses may nearly coincide, so their labels are moved apart, each with a line to its place."""
+    gaps = _LABEL_GAP * np.arange(len(rates))
+    places = np.minimum(np.maximum.accumulate(rates - gaps), 1 - gaps[-1]) + gaps
+    leader = {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "relpos": (0.5, 0), "shrinkA": 0, "shrinkB": 0}
+    for rating, rate, place in zip(ratings, rates, places, strict=True):
+        axes.axvline(rate, color=INK, linewidth=0.7, linestyle=(0, (3, 2)), label=f"{rating}: {percent(rate)}")
+        along_top = {"xycoords": axes.get_xaxis_transform(), "ha": "center", "va": "bottom", "fontsize": 7.5}
+        axes.annotate(rating, (rate, 1), (place, 1.1), arrowprops=leader, **along_top)  # type: ignore[arg-type]
+    axes.legend(title="Stresses", loc="upper left", bbox_to_anchor=(1, 1), alignment="left", handlelength=1.2)
 
 
 def debt_and_value(deal: xr.Dataset, proceeds: Floats) -> Plot:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from npi_dist.views.capital import ACCORDS
-from npi_dist.views.plots.canvas import AMBER, BLUE, COLOURS, GREY, Plot
+from npi_dist.views.plots.canvas import AMBER, BLUE, COLOURS, GREY, PALE, Plot
 from npi_dist.views.plots.marks import MOST_BARS, bar_plot, brief, in_money, legend, log_percent
 from npi_dist.views.tables import exact_percent, general
 
@@ -106,7 +106,9 @@ def fan(total: xr.Dataset) -> Plot:
         in_money(axes.yaxis)
         legend(figure, axes, 1, "right")
 
-    return Plot("fan", "Total loss by the end of each period", "", draw, 2.9)
+    return Plot(
+        "fan", "Total loss by the end of each period", "Each band reaches from zero up to a quantile.", draw, 2.9
+    )
 
 
 def convergence(total: xr.Dataset) -> Plot:
@@ -125,17 +127,26 @@ def convergence(total: xr.Dataset) -> Plot:
 
     def draw(figure: Figure) -> None:
         for axes, (title, (estimate, below, above)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+            spans = np.geomspace(min(scenarios[0], scenarios[-1] / 10), 4 * scenarios[-1], 40)
+            if np.isfinite(above[-1] - below[-1]):
+                ends = (
+                    estimate[-1] + (end[-1] - estimate[-1]) * np.sqrt(scenarios[-1] / spans) for end in (below, above)
+                )
+                axes.fill_between(spans, *ends, color=PALE, linewidth=0)
             bounded = np.isfinite(below) & np.isfinite(above)
             axes.vlines(scenarios[bounded], below[bounded], above[bounded], color=BLUE, alpha=0.35, linewidth=3)
             axes.plot(scenarios, estimate, color=BLUE, marker="o", markersize=3, linewidth=1)
             axes.set(title=title, xlabel="Scenarios (log scale)", ylabel="Total loss", xscale="log")
-            axes.set_xlim(scenarios[0] / 2.3, scenarios[-1] * 2.3)
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if scenarios[-1] < 30 * scenarios[0] else (1,)))
+            axes.set_xlim(spans[0] / 1.2, spans[-1])
+            axes.xaxis.set_major_locator(LogLocator(numticks=6))
             axes.xaxis.set_minor_locator(NullLocator())
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: brief(value)))
             in_money(axes.yaxis, 5)
 
-    caption = "Each bar is a 95% interval, which narrows as the scenarios grow."
+    caption = (
+        "Each point is the estimate after so many scenarios, with its 95% interval. The shaded funnel is the final "
+        "interval, widened or narrowed by the square root of the scenarios."
+    )
     caption += " A run of one block has one point. A smaller `block_size` gives more." * (running and len(mean) == 1)
     return Plot("convergence", "Convergence of the estimates", caption, draw, 2.6)
 

@@ -1,0 +1,20 @@
+"""Writes several files together."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from npi_dist.errors import InputError
+
+
+def write_files(files: Mapping[str, bytes], folder: Path) -> None:
+    """All are written aside first, so that a full disk spoils no earlier file."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as aside:
+            for name, content in files.items():
+                Path(aside, name).write_bytes(content)
+            for name in files:
+                Path(aside, name).replace(folder / name)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder") from None
