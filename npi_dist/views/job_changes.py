@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from npi_dist.views.tables import counted
+
 _UNTOLD = ("scenarios", "seed", "block_size", "engine")  # these describe the runs, and are shown with them
 _ROW_KEYS = ("name", "period", "rating", "factor")
 
@@ -56,7 +58,7 @@ def _obligor_changes(first: Mapping[str, Any], second: Mapping[str, Any]) -> Ite
             yield Change(f"obligors.{column}", *("given" if column in each else None for each in (first, second)))
         elif changed := [pair for pair in pairs if first[column][pair[0]] != second[column][pair[1]]]:
             ours, theirs = changed[0]
-            others = f" (and in {len(changed) - 1:,} more rows)" * (len(changed) > 1)
+            others = f" (and in {counted(len(changed) - 1, 'more row')})" * (len(changed) > 1)
             yield Change(
                 f"obligors.{first['name'][ours]}.{column}{others}", first[column][ours], second[column][theirs]
             )

@@ -30,7 +30,11 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
             "Kurtosis",
             *map(exact_percent, total["level"].values),
         ]
-        return [heading, " ".join([*notes, "The last columns are quantiles."]), Table(title, header, rows, "sweep")]
+        return [
+            heading,
+            " ".join([*notes, "The last columns are quantiles."]),
+            Table(title, header, rows, "sweep", len(keys)),
+        ]
 
     header = ["Deal", *keys, *results["rating"].values, "Indication"]
     rows = [
@@ -57,7 +61,7 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
         "An indication is a model's output and no credit rating. A ? marks one within sampling error of changing."
     )
     title = "Expected loss with insurance under each rating's stress, in the base case"
-    return [heading, " ".join(notes), Table(title, header, rows, "sweep")]
+    return [heading, " ".join(notes), Table(title, header, rows, "sweep", 1 + len(keys))]
 
 
 def combinations(results: xr.Dataset, keys: list[str]) -> Iterator[tuple[list[str], xr.Dataset]]:

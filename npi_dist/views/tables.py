@@ -8,12 +8,13 @@ from typing import Self
 
 @dataclass(frozen=True)
 class Table:
-    """Its first column holds labels, and the others figures. `name` is its file's, and its key in Python."""
+    """Its first `labels` columns say what a row is about. `name` is its file's, and its key in Python."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     name: str = ""
+    labels: int = 1
 
 
 Summary = list[Table | str]

@@ -19,7 +19,7 @@ from npi_dist.views.tables import Compound, Listing, Number, Table
 MARK = '<meta name="generator" content="npi-dist">'
 
 _MOST_ROWS = 500
-_PAGE_WIDTH = 112  # characters of a table that fit across a printed page
+_PAGE_WIDTH = 116  # characters of a table that fit across a printed page
 _WRAPS_AT = 22  # characters, past which a cell of text may take several lines
 # Our own words in backticks, which a user's name would hardly hold.
 _QUOTED = re.compile(r"`(\w+_(?:table|size|date)|aircraft|criteria|regime|--deal|npi-dist submit job\.toml)`")
@@ -86,21 +86,21 @@ def _breakable(heading: str) -> Markup:
 
 
 def _panels(table: Table) -> Iterator[list[Any]]:
-    """The columns in groups that fit across a page, each led by the first."""
+    """The columns in groups that fit across a page, each led by the labels."""
     rows = table.rows
     if len(rows) > _MOST_ROWS:
         rows = [*rows[: _MOST_ROWS - 1], ["…"], rows[-1]]  # the last is often the total
-    first, *others = (
+    columns = [
         _Column(heading, [row[index] if index < len(row) else "" for row in rows])
         for index, heading in enumerate(table.header)
-    )
-    room, needed = _PAGE_WIDTH - first.width, sum(column.width for column in others)
+    ]
+    labels, others = columns[: table.labels], columns[table.labels :]
+    room, needed = max(1, _PAGE_WIDTH - sum(each.width for each in labels)), sum(each.width for each in others)
     even_share = needed / max(1, -(-needed // room))
-    panel, used = [first], 0
+    panel, used = labels, 0
     for column in others:
         if used and (used + column.width > room or used >= even_share):
             yield panel
-            panel, used = [first], 0
-        panel.append(column)
-        used += column.width
+            panel, used = labels, 0
+        panel, used = [*panel, column], used + column.width
     yield panel

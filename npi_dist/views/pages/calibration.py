@@ -15,7 +15,7 @@ from npi_dist.views.pages.document import (
     Section,
     bullets,
     key_figures,
-    warnings_notice,
+    result_section,
     warnings_section,
 )
 from npi_dist.views.plots import calibration as plots
@@ -54,7 +54,7 @@ def calibration_document(study: Study, command: str) -> Document:
         ]
     assumptions = [_RATES.format(study.factor_variance), *[_AMOUNTS] * bool(study.as_of)]
     sections = [
-        Section("Result", [*answer, *warnings_notice(study.warnings)]),
+        result_section(answer, study.warnings),
         *details,
         Section("Assumptions", [bullets(assumptions)]),
         warnings_section(study.warnings),

@@ -86,11 +86,17 @@ def warnings_section(messages: Sequence[str]) -> Section:
     return Section("Warnings", [bullets(messages) if messages else "There are none."], warns=bool(messages))
 
 
-def warnings_notice(messages: Sequence[str]) -> list[str]:
-    """For the first section, which may be all that someone reads."""
-    if len(messages) > 2:
-        return [Notice(f"Read these figures with the {len(messages):,} warnings below.")]
-    return [Notice(f"Warning: {message}.") for message in messages]
+def result_section(parts: Sequence[Part], warnings: Sequence[str]) -> Section:
+    """The first page may be all that someone reads, so notices and warnings stand right under the key figures."""
+    notices = [part for part in parts if isinstance(part, Notice)]
+    if len(warnings) > 2:
+        notices.append(Notice(f"Read these figures with the {len(warnings):,} warnings below."))
+    else:
+        notices += [Notice(f"Warning: {warning}.") for warning in warnings]
+    figures = [part for part in parts if isinstance(part, KeyFigures)]
+    return Section(
+        "Result", [*figures, *notices, *(part for part in parts if not isinstance(part, Notice | KeyFigures))]
+    )
 
 
 def with_appendix(sections: Sequence[Section]) -> list[Section]:

@@ -75,7 +75,10 @@ def _deal_answer(deal: xr.Dataset) -> Iterator[Part]:
 def _book_answer(results: xr.Dataset) -> Iterator[Part]:
     def middle(indications: Any) -> list[str]:
         ranked = sorted(indications, key=lambda each: NOTCHES.index(each) if each in NOTCHES else len(NOTCHES))
-        return [ranked[len(ranked) // 2], f"From {ranked[0]} to {ranked[-1]}"]
+        return [
+            ranked[len(ranked) // 2],
+            "In every deal" if ranked[0] == ranked[-1] else f"From {ranked[0]} to {ranked[-1]}",
+        ]
 
     rows = [
         ["Median indication, insurers as rated", *middle(results["rating_indication"].sel(case="base").values)],
@@ -161,7 +164,8 @@ def npi_inputs(job: Job, in_full: Sequence[int]) -> Iterator[Part]:
             rows = [[key, input_cell(key, value)] for key, value in common.items()]
             yield Table("Terms that all the deals share", ["Key", "Value"], rows, "input_shared_terms")
         own = [{key: value for key, value in each.items() if key not in common} for each in terms]
-        yield records_table("deals", "The deals' own terms", own)
+        if any(len(each) > 1 for each in own):
+            yield records_table("deals", "The deals' own terms", own)
         covers = [
             [deal["name"], "; ".join(f"{name} {exact_percent(share, 6)}" for name, share in deal["shares"].items())]
             for deal in job["deals"]

@@ -20,7 +20,7 @@ from npi_dist.views.pages.document import (
     Part,
     Section,
     bullets,
-    warnings_notice,
+    result_section,
     warnings_section,
     with_appendix,
 )
@@ -46,8 +46,7 @@ def run_document(results: xr.Dataset, curves: xr.Dataset, store: str, deals: Seq
     in_full = npi.deals_in_full(shown, deals) if is_npi else []
 
     if is_npi:
-        title = f"Aircraft non-payment insurance: {job['deals'][0]['name']}"
-        title = title if len(job["deals"]) == 1 else f"Aircraft non-payment insurance: {len(job['deals']):,} deals"
+        title = "Aircraft non-payment insurance" + f": {job['deals'][0]['name']}" * (len(job["deals"]) == 1)
         answer, details = list(npi.npi_answer(shown, variant)), list(npi.npi_details(shown, variant, in_full))
         inputs: list[Part] = list(npi.npi_inputs(job, in_full))
         notes = [_WITHDRAWN, *assumptions(variant), *related_insurers(variant)]
@@ -58,12 +57,12 @@ def run_document(results: xr.Dataset, curves: xr.Dataset, store: str, deals: Seq
     if "pool" in results.dims:
         notes += portfolio.portfolio_assumptions(shown, variant)
     if swept:
-        lead = f"This section and those after it are for one combination: {which}."
+        lead = f"From here on, the figures are those of one combination: {which}."
         details.insert(0, Section("One combination in full", [lead, *answer]))
         answer = list(sweep_answer(everything, job, in_full))
 
     sections = [
-        Section("Result", [*answer, *warnings_notice(warnings)]),
+        result_section(answer, warnings),
         *details,
         Section("Inputs", inputs),
         Section("Assumptions", [bullets(notes)]),

@@ -14,7 +14,7 @@ from npi_dist.views.pages.document import (
     Section,
     bullets,
     key_figures,
-    warnings_notice,
+    result_section,
     warnings_section,
 )
 from npi_dist.views.plots.canvas import Plot
@@ -30,8 +30,13 @@ def solvency_document(assessment: Assessment, command: str = "") -> Document:
     answer: list[Part] = []
     if assessment["regulation"]:
         readings["The report's reading"] = assessment
-        answer = [Notice(tables.NOT_THE_LAW), *tables.side_by_side(assessment, law)]
+        answer = [
+            Notice(f"These figures are the regulation's. {tables.NOT_THE_LAW}"),
+            *tables.side_by_side(assessment, law),
+        ]
         sections.append(Section("The report's reading", [Notice(tables.NOT_THE_LAW), *tables.details(assessment, "")]))
+    # That warning is for output which leads with the report's reading.
+    warnings = [warning for warning in assessment["warnings"] if not warning.startswith("these figures follow the ILS")]
     charges = [
         [label, tables.money_of(readings["The regulation"][key]), law["workings"][key]["article"]]
         for key, label in tables.CHARGES.items()
@@ -47,10 +52,10 @@ def solvency_document(assessment: Assessment, command: str = "") -> Document:
         "Solvency II capital",
         tables.heading(assessment),
         [
-            Section("Result", [key_figures(*charges), plot, *answer, *warnings_notice(assessment["warnings"])]),
+            result_section([key_figures(*charges), plot, *answer], warnings),
             *sections,
             Section("Assumptions", [*assumptions, bullets(assessment["left_out"], "Left out")]),
-            warnings_section(assessment["warnings"]),
+            warnings_section(warnings),
             Section("Running it again", repeating + [Code(command)] * bool(command)),
         ],
     )

@@ -56,7 +56,7 @@ def _draw_fits(panels: Mapping[str, Mapping[str, Floats]], what: str, figure: Fi
             axes.plot(ends, ends, color=GREY, linewidth=0.8)
         else:
             axes.set(xticks=[], yticks=[])
-            axes.text(0.5, 0.5, "too few defaults", ha="center", color=GREY)
+            axes.text(0.5, 0.5, "too few defaults", ha="center", color=GREY, transform=axes.transAxes)
     figure.supxlabel(f"Observed {what}", fontsize=8.5)
     figure.supylabel(f"Fitted {what}", fontsize=8.5)
     keys = [Line2D([], [], color=colour, marker="o", linestyle="") for colour in colours.values()]

@@ -42,6 +42,8 @@ def brief(amount: float, digits: int = 6) -> str:
 
 
 def in_percent(axis: Axis) -> None:
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     axis.set_major_formatter(FuncFormatter(lambda value, _: exact_percent(value, 6)))
 
 

@@ -75,7 +75,8 @@ def debt_and_value(deal: xr.Dataset, proceeds: Floats) -> Plot:
         shades = colormaps["Blues"](np.linspace(0.35, 1, deal.sizes["rating"]))
         for rating, values, shade in zip(deal["rating"].values, proceeds.T, shades, strict=True):
             axes.plot(years, values, color=shade, linewidth=1.2, marker=marker, label=f"Value at {rating}")
-        axes.set(xlabel="Years to the airline's default", ylabel="Amount", xlim=(0, None), ylim=(0, None))
+        axes.set(xlabel="Years to the airline's default", ylabel="Amount", xlim=(0, None))
+        axes.set_ylim(0, 1.05 * max(deal["debt"].values.max(), proceeds.max()) or 1)
         in_money(axes.yaxis)
         legend(figure, axes, 1, "right")
 
@@ -140,12 +141,9 @@ def _by_correlation(deal: xr.Dataset) -> Plot:
         correlations, losses = deal["tested_correlation"].values, deal["expected_loss_by_correlation"].values
         axes.plot(correlations, losses, color=BLUE, marker="o", label="Expected loss", clip_on=False)
         axes.axhline(limit, color=INK, linewidth=1, linestyle="--", label=f"Limit of {deal['notch'].item()}")
-        marks = zip(correlations, losses, deal["rating_indication_by_correlation"].values, strict=True)
-        for correlation, loss, indication in marks:
-            backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
-            axes.annotate(
-                indication, (correlation, loss), (0, 7), textcoords="offset points", ha="center", bbox=backing
-            )
+        for correlation, indication in zip(correlations, deal["rating_indication_by_correlation"].values, strict=True):
+            text = indication.replace("below ", "<")
+            axes.text(correlation, 0.92, text, transform=axes.get_xaxis_transform(), ha="center", fontweight="bold")
         axes.set(xlabel="Correlation between insurers", ylabel="Expected loss, % of debt")
         axes.set_ylim(0, 1.25 * max(limit, *losses) or 1e-4)
         in_percent(axes.xaxis)
@@ -153,7 +151,7 @@ def _by_correlation(deal: xr.Dataset) -> Plot:
         legend(figure, axes)
 
     title = f"Expected loss under the {deal['rating'].item()} stress, at other correlations"
-    return Plot("other_correlations", title, "Each point is exact, and is labelled with its indication.", draw, 2.4)
+    return Plot("other_correlations", title, "Each point is exact, and its indication stands above it.", draw, 2.4)
 
 
 def _by_insurer(deal: xr.Dataset) -> Plot:

@@ -102,7 +102,7 @@ def fan(total: xr.Dataset) -> Plot:
             )
         axes.plot(years, np.append(0, total["loss_mean"].values), color=AMBER, linewidth=2, label="Mean")
         axes.set(xlabel="Years", ylabel="Total loss so far", xlim=(0, years[-1]))
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10], integer=years[-1] >= 2))
         in_money(axes.yaxis)
         legend(figure, axes, 1, "right")
 
@@ -138,7 +138,7 @@ def convergence(total: xr.Dataset) -> Plot:
             axes.plot(scenarios, estimate, color=BLUE, marker="o", markersize=3, linewidth=1)
             axes.set(title=title, xlabel="Scenarios (log scale)", ylabel="Total loss", xscale="log")
             axes.set_xlim(spans[0] / 1.2, spans[-1])
-            axes.xaxis.set_major_locator(LogLocator(numticks=6))
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if spans[-1] < 200 * spans[0] else (1,), numticks=6))
             axes.xaxis.set_minor_locator(NullLocator())
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: brief(value)))
             in_money(axes.yaxis, 5)
