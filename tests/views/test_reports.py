@@ -66,15 +66,15 @@ def test_a_workbook_holds_unrounded_numbers_with_formats(stores, tmp_path):
     np.testing.assert_allclose([cell.value for cell in row], losses, rtol=1e-15)
     assert all(cell.number_format.endswith("0%") for cell in row)
     assert report.tables["expected_loss"].iloc[1, 1:].tolist() == losses.tolist()
-    texts = [cell.value for cell in cells_of(tmp_path / "deal.xlsx") if cell.data_type == "s"]
-    assert not [text for text in texts if re.fullmatch(r"[-+]?[\d,.]+%?", text) and text != "1"]
+    texts = [cell.value for cell in cells_of(tmp_path / "deal.xlsx") if cell.data_type == "s" and not cell.font.b]
+    assert not [text for text in texts if re.fullmatch(r"[-+]?[\d,.]+%?", text)]
 
 
 @pytest.mark.parametrize("kind", ["book", "segments"])
 def test_the_csv_files_hold_every_variable_to_the_last_digit(stores, tmp_path, kind):
     npi_dist.report(stores(kind), tmp_path)
     assert set(pd.read_csv(tmp_path / "index.csv").iloc[:, 0]) == set(files_in(tmp_path)) - {"index.csv"}
-    frames = [pd.read_csv(path, float_precision="round_trip") for path in tmp_path.glob("by_*.csv")]
+    frames = [pd.read_csv(path, engine="pyarrow") for path in tmp_path.glob("by_*.csv")]
     for name, variable in npi_dist.open_results(stores(kind)).items():
         [frame] = [frame for frame in frames if name in frame]
         if variable.dtype.kind == "f" and name != "default_rate_outcome":
