@@ -1,10 +1,11 @@
-"""The normal quantile function in double precision, without branches, so that loops over it are vectorised."""
+"""The normal law in double precision: its quantiles without branches, so that loops are vectorised, and its table."""
 
 import math
 
 import numpy as np
 
-from npi_dist.kernels.jit import Floats, inline, polynomial, routine
+from npi_dist.kernels.jit import Floats, Words, inline, kernel, polynomial, routine
+from npi_dist.kernels.random_bits import GRAIN, fill, uniform
 
 # Wichura, "Algorithm AS 241: The Percentage Points of the Normal Distribution" (1988): a ratio for each region.
 # fmt: off
@@ -25,10 +26,20 @@ _FAR = math.exp(-25)
 _ATANH = tuple(2 / odd for odd in range(17, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2)
+_CHUNK = 4 * GRAIN
+
+_REACH, _STEPS = 8, 256  # of the table: to each side of 0, and in a unit
+_POINTS = np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS
+_LAST = len(_POINTS) - 1
+# The distribution function at each point and at the next, and the density. The first and last rows reach to infinity.
+CDF_TABLE = np.array([[math.erfc(-y / 2**0.5) / 2 for y in (x, x + 1 / _STEPS)] for x in _POINTS.tolist()])
+CDF_TABLE[0, 0], CDF_TABLE[-1, 1] = 0, 1
+DENSITY_TABLE = np.array([math.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in _POINTS.tolist()])
 
 
 @inline
-def _log(x: float) -> float:
+def logarithm(x: float) -> float:
+    """Of a positive, normal number."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
@@ -42,7 +53,7 @@ def normal_quantiles(probability: Floats, out: Floats, count: int) -> None:
     # Two short loops keep the processor busier than one long one.
     for i in range(count):
         p = probability[i]
-        out[i] = math.sqrt(-_log(max(min(p, 1 - p), 1e-300)))
+        out[i] = math.sqrt(-logarithm(max(min(p, 1 - p), 1e-300)))
     for i in range(count):
         offset = probability[i] - 0.5
         central, root = 0.180625 - offset * offset, out[i] - 1.6
@@ -52,5 +63,34 @@ def normal_quantiles(probability: Floats, out: Floats, count: int) -> None:
     for i in range(count):
         p = probability[i]
         if min(p, 1 - p) < _FAR:
-            root = math.sqrt(-_log(max(min(p, 1 - p), 1e-300))) - 5
+            root = math.sqrt(-logarithm(max(min(p, 1 - p), 1e-300))) - 5
             out[i] = math.copysign(polynomial(root, _FAR_TOP) / polynomial(root, _FAR_BOTTOM), p - 0.5)
+
+
+@kernel
+def draw_normals(stream: Words, out: Floats) -> None:
+    words, chances = np.empty(_CHUNK, np.uint64), np.empty(_CHUNK)
+    for start in range(0, len(out), _CHUNK):
+        count = min(_CHUNK, len(out) - start)
+        fill(stream, words, count)
+        for i in range(count):
+            chances[i] = uniform(words[i])
+        normal_quantiles(chances, out[start:], count)
+
+
+@inline
+def table_row(x: float) -> np.uint64:
+    """The row of CDF_TABLE whose two entries enclose the distribution function at `x`."""
+    return np.uint64(np.int64(min(max((x + _REACH) * _STEPS, 0.0), _LAST)))
+
+
+@inline
+def normal_cdf(x: float) -> float:
+    """By Taylor's series from the table, within 1e-9 of itself."""
+    row = table_row(x)
+    if row == 0 or row == _LAST:
+        return math.erfc(-x * 0.5**0.5) / 2
+    at = np.int64(row) / _STEPS - _REACH
+    step, square = x - at, at * at
+    series = 1 + step * (-at / 2 + step * ((square - 1) / 6 + step * at * (3 - square) / 24))
+    return float(CDF_TABLE[row, 0] + DENSITY_TABLE[row] * step * series)

@@ -67,7 +67,11 @@ def build_model(job: Job) -> "Model":
         from npi_dist.models.npi.model import NpiModel
 
         return NpiModel(job)
-    assert isinstance(job, CreditRiskPlusJob)
+    assert isinstance(job, CopulaJob | CreditRiskPlusJob)
+    if isinstance(job, CopulaJob) or job.obligors is not None:
+        from npi_dist.models.names.model import NameModel
+
+        return NameModel(job)
     from npi_dist.models.creditriskplus.model import SegmentModel
 
     return SegmentModel(job)

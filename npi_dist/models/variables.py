@@ -116,6 +116,16 @@ def labelled_statistics(measure: Measure, statistics: Mapping[str, Any], precisi
     return variables
 
 
+def pool_contributions(pools: Sequence[str], contributions: Any) -> dict[str, xr.Variable]:
+    """From (pool, level), in a model whose pools are its obligors."""
+    with_total = np.vstack([contributions.sum(axis=0), contributions])
+    return {
+        "shortfall_contribution": variable("shortfall_contribution", ["obligor", "level"], contributions),
+        "pool_shortfall_contribution": variable("pool_shortfall_contribution", ["pool", "level"], with_total),
+        **coordinates(obligor=pools),
+    }
+
+
 def thin_tail_warning(scenarios: int, levels: Sequence[float]) -> list[str]:
     level = max(levels)
     needed = round(10 / (1 - level))

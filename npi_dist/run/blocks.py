@@ -42,7 +42,7 @@ class Files(Protocol):
 @dataclass(frozen=True)
 class Fault:
     block: int
-    state: str  # "missing" or "damaged"
+    state: str  # such as "missing" or "damaged"
 
 
 def _moment_arrays(model: Model) -> dict[str, tuple[Mapping[str, int], str, str]]:

@@ -97,7 +97,9 @@ class Driver:
         """The rate runs from the first block's end, so that waiting and compiling do not count."""
         now = time.monotonic()
         since, before = self._counted_from = self._counted_from or (now, done)
-        if done > before and now - since > BEAT_SECONDS:
+        if done < before:  # a second pass has begun
+            self._counted_from = None
+        elif done > before and now - since > BEAT_SECONDS:
             self.heartbeat.rate = (done - before) / (now - since)
 
     def read_orders(self) -> None:

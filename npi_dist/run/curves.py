@@ -26,7 +26,8 @@ def loss_curves(storage: Storage) -> xr.Dataset:
     if not any(measure.name == "loss" for measure in model.labelled):
         return xr.Dataset()
 
-    stops, scenarios, running, merged = {*checkpoints(run.plan.blocks), run.plan.blocks}, [], [], []
+    stops, scenarios, running = {*checkpoints(run.plan.blocks), run.plan.blocks}, [], []
+    merged: list[Tally] = []
     for block in range(run.plan.blocks):
         if not isinstance(tally := run.blocks.read(block), Tally):
             return xr.Dataset()

@@ -1,82 +1,53 @@
 """Drives the blocks of a store that exists, from wherever they stand, to its results."""
 
-import json
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
-from itertools import groupby
 
+import numpy as np
 import xarray as xr
 
 from npi_dist.clusters.workers import Workers, as_finished
-from npi_dist.errors import JobWarning, RunError
-from npi_dist.models.job import cautions
-from npi_dist.models.model import Model
-from npi_dist.run.blocks import Fault
+from npi_dist.errors import JobWarning
 from npi_dist.run.control import Driver, finds_probe
 from npi_dist.run.markers import marked_blocks, scenarios_marked
-from npi_dist.run.plan import SAMPLER_VERSION
-from npi_dist.run.results import publish_results
+from npi_dist.run.plan import SAMPLER_VERSION, checkpoints
+from npi_dist.run.reduction import conclude, reduce_blocks, reduce_replays
 from npi_dist.run.root import read_root
 from npi_dist.run.store import retarget_store
-from npi_dist.run.tasks import (
-    FAN_IN,
-    Outcome,
-    RunKey,
-    key_of,
-    merge_pair,
-    merge_tree,
-    open_run,
-    probe,
-    reduce_branch,
-    simulate_block,
-    unreachable,
-)
+from npi_dist.run.tasks import Outcome, key_of, open_run, probe, replay_blocks, simulate_block, unreachable
 from npi_dist.storage.base import Storage
 from npi_dist.tally.tally import Tally
 
-Listener = Callable[[int, int], None]  # told of the scenarios done, and of all, at the start and after each block
+Listener = Callable[[int, int], None]  # told of a pass's scenarios done, and of all, at its start and after each block
 
-_MOST_BRANCHES = 512  # tasks at the foot of the tree
 _REPAIRS = 2
-_MOST_RANGES = 30  # of blocks, in a message
 
 
 def drive(driver: Driver, workers: Workers, listener: Listener) -> xr.Dataset:
-    storage, watch = driver.storage, partial(driver.watch, workers)
-    root = read_root(storage)
-    key = key_of(storage, root)
-    run = open_run(key)
+    storage, passes = driver.storage, _Passes(driver, workers, listener)
     if workers.elsewhere:
-        list(as_finished(workers, partial(probe, key), [driver.token], watch))
+        list(as_finished(workers, partial(probe, passes.key), [driver.token], passes.watch))
         if not finds_probe(storage, driver.token):
-            raise unreachable(f"it has a copy of its own at {key.location}")
+            raise unreachable(f"it has a copy of its own at {passes.key.location}")
 
-    def simulate(blocks: Iterable[int], done: int) -> None:
-        listener(done, key.scenarios)
-        for scenarios in as_finished(workers, partial(simulate_block, key), blocks, watch):
-            done += scenarios
-            driver.count(done)
-            listener(done, key.scenarios)
-
-    if root.target["sampler_version"] != SAMPLER_VERSION:
-        if not isinstance(outcome := reduce_blocks(key, workers, watch), Tally):
+    if passes.root.target["sampler_version"] != SAMPLER_VERSION:
+        tally, sums = (reduce(passes.key, workers, passes.watch) for reduce in (reduce_blocks, reduce_replays))
+        assert tally is not None
+        if isinstance(tally, list) or isinstance(sums, list):
             warn_of_new_sampler(storage)
-            retarget_store(storage, root, run.model, run.plan)
+            retarget_store(storage, passes.root, passes.run.model, passes.run.plan)
             return drive(driver, workers, listener)
     else:
-        marked = marked_blocks(storage, run.plan.blocks)
-        unmarked = (block for block, done in enumerate(marked) if not done)
-        simulate(unmarked, scenarios_marked(marked, key.scenarios, run.plan.block_size))
-        outcome = reduce_blocks(key, workers, watch)
-        for _ in range(_REPAIRS):
-            if isinstance(outcome, list):
-                blocks = [fault.block for fault in outcome]
-                simulate(blocks, key.scenarios - sum(map(run.plan.scenarios_in, blocks)))
-                outcome = reduce_blocks(key, workers, watch)
+        tally = passes.first()
+        if isinstance(tally, Tally) and tally.scenarios < passes.key.scenarios:
+            retarget_store(storage, passes.root, passes.run.model, replace(passes.run.plan, scenarios=tally.scenarios))
+            passes = _Passes(driver, workers, listener)
+        sums = passes.second(tally) if isinstance(tally, Tally) else None
     driver.read_orders()
     driver.check()
-    return conclude(storage, key, outcome, "The storage does not keep what is written to it: check it")
+    return conclude(storage, passes.key, tally, sums, "The storage does not keep what is written to it: check it")
 
 
 def warn_of_new_sampler(storage: Storage) -> None:
@@ -84,41 +55,54 @@ def warn_of_new_sampler(storage: Storage) -> None:
     warnings.warn(message, JobWarning, stacklevel=1)
 
 
-def reduce_blocks(key: RunKey, workers: Workers, watch: Callable[[], None]) -> Outcome:
-    """Workers merge the whole tree, and the driver receives its top alone."""
-    blocks, span = open_run(key).plan.blocks, FAN_IN
-    while span * _MOST_BRANCHES < blocks:
-        span *= FAN_IN
-    starts = range(0, blocks, span)
-    branches = (workers.submit(reduce_branch, key, start, min(start + span, blocks)) for start in starts)
-    top = merge_tree(partial(workers.submit, merge_pair, key), branches, len(starts))
-    outcome: Outcome = workers.wait(top, watch)
-    return outcome
+class _Passes:
+    def __init__(self, driver: Driver, workers: Workers, listener: Listener) -> None:
+        self._driver, self._workers, self._listener = driver, workers, listener
+        self.watch, self.root = partial(driver.watch, workers), read_root(driver.storage)
+        self.key = key_of(driver.storage, self.root)
+        self.run, self._done = open_run(self.key), 0
 
+    def first(self) -> Outcome:
+        """The tally of all the blocks, or of those up to the first checkpoint that meets `target_error`."""
+        plan, target = self.run.plan, self.run.model.job.target_error
+        marked, simulated = marked_blocks(self._driver.storage, plan.blocks), 0
+        self._done = scenarios_marked(marked, plan.scenarios, plan.block_size)
+        for stop in (*(checkpoints(plan.blocks) if target else ()), plan.blocks):
+            if simulated < stop:
+                # Workers that would stand idle run ahead, unless the blocks are there to decide without them.
+                ahead = stop + -(stop - simulated) % max(1, self._workers.threads) * (0 in marked[simulated:stop])
+                blocks = range(simulated, simulated := min(ahead, plan.blocks))
+                self._run(partial(simulate_block, self.key), (block for block in blocks if not marked[block]))
+            outcome = self._reduce_first(stop)
+            if not isinstance(outcome, Tally) or (target and self.run.model.relative_error(outcome) <= target):
+                break
+        return outcome
 
-def conclude(storage: Storage, key: RunKey, outcome: Outcome, cure: str) -> xr.Dataset:
-    if isinstance(outcome, list):
-        raise RunError(f"{storage.name}: {_name_blocks(outcome)}. {cure}")
-    model = open_run(key).model
-    return publish(storage, model, *model.results(outcome))
+    def second(self, tally: Tally) -> Outcome | None:
+        """The sums of the replays, if the job has contributions."""
+        if not (replays := self.run.replays):
+            return None
+        cuts = np.array([total.cuts(self.run.model.job.levels) for total in self.run.model.totals(tally)])
+        for _ in range(1 + _REPAIRS):
+            self._done = 0
+            self._run(partial(replay_blocks, self.key, cuts), range(replays.layout.count))
+            if not isinstance(outcome := reduce_replays(self.key, self._workers, self.watch), list):
+                break
+        return outcome
 
+    def _reduce_first(self, blocks: int) -> Outcome:
+        outcome = reduce_blocks(self.key, self._workers, self.watch, blocks)
+        for _ in range(_REPAIRS):
+            if isinstance(outcome, list):
+                faulty = [fault.block for fault in outcome]
+                self._done -= sum(map(self.run.plan.scenarios_in, faulty))
+                self._run(partial(simulate_block, self.key), faulty)
+                outcome = reduce_blocks(self.key, self._workers, self.watch, blocks)
+        return outcome
 
-def publish(storage: Storage, model: Model, results: xr.Dataset, of_results: list[str]) -> xr.Dataset:
-    root = read_root(storage)
-    attributes = {key: value for key, value in root.attributes.items() if key != "coordinates"} | root.target
-    attributes["job"] = json.dumps(json.loads(attributes["job"]) | {"scenarios": attributes["scenarios"]})
-    results.attrs = attributes | {"warnings": json.dumps([*cautions(model.job), *of_results])}
-    publish_results(storage, root, results)
-    return results
-
-
-def _name_blocks(faults: Sequence[Fault]) -> str:
-    parts = []
-    for state in ("missing", "damaged"):
-        blocks = [fault.block for fault in faults if fault.state == state]
-        runs = [[block for _, block in run] for _, run in groupby(enumerate(blocks), lambda pair: pair[1] - pair[0])]
-        ranges = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
-        if blocks:
-            listed = ", ".join(ranges[:_MOST_RANGES]) + (", ..." if len(ranges) > _MOST_RANGES else "")
-            parts.append(f"block {listed} is {state}" if len(blocks) == 1 else f"blocks {listed} are {state}")
-    return "; ".join(parts)
+    def _run(self, task: Callable[[int], int], numbers: Iterable[int]) -> None:
+        self._listener(self._done, self.key.scenarios)
+        for scenarios in as_finished(self._workers, task, numbers, self.watch):
+            self._done += scenarios
+            self._driver.count(self._done)
+            self._listener(self._done, self.key.scenarios)

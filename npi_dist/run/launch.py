@@ -14,8 +14,9 @@ from npi_dist.models.catalogue import build_model, load_job, load_stored_job
 from npi_dist.models.job import Job
 from npi_dist.models.model import Model, Solvable
 from npi_dist.run.control import Claim, Driver, Heartbeat, new_token, write_claim, write_heartbeat
-from npi_dist.run.driver import Listener, conclude, drive, publish, reduce_blocks, warn_of_new_sampler
+from npi_dist.run.driver import Listener, drive, warn_of_new_sampler
 from npi_dist.run.plan import SAMPLER_VERSION, plan_run
+from npi_dist.run.reduction import conclude, publish, reduce_blocks, reduce_replays
 from npi_dist.run.results import read_results
 from npi_dist.run.root import failing_as_run, first_contact, read_root
 from npi_dist.run.status import cancel_run, make_way, read_status
@@ -69,9 +70,8 @@ def reduce_store(storage: Storage) -> xr.Dataset:
         return _solve(build_model(job), storage, new=False)
     key, cluster = key_of(storage, root), Cluster("serial" if root.blocks <= _FEW_BLOCKS else "local")
     with failing_as_run(storage), cluster.start(root.blocks, new_token()) as workers:
-        return conclude(
-            storage, key, reduce_blocks(key, workers, lambda: None), "`npi-dist resume` runs what is needed"
-        )
+        tally, sums = reduce_blocks(key, workers, lambda: None), reduce_replays(key, workers, lambda: None)
+        return conclude(storage, key, tally, sums, "`npi-dist resume` runs what is needed")
 
 
 def detach_driver(storage: Storage, cluster: Cluster) -> None:

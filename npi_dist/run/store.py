@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from typing import Any
 
 import xarray as xr
@@ -10,11 +11,13 @@ from npi_dist.errors import InputError
 from npi_dist.models.job import Job
 from npi_dist.models.model import Model
 from npi_dist.models.variables import RESULT_NAMES
-from npi_dist.run.arrays import Draft
+from npi_dist.run.arrays import FLAT, Draft, chunk_shape, separator_of
 from npi_dist.run.blocks import add_worker_groups
 from npi_dist.run.markers import marker_key
 from npi_dist.run.plan import SAMPLER_VERSION, Plan
+from npi_dist.run.replays import add_replay_array
 from npi_dist.run.root import BLOCKS, CONTROL, FORMAT_VERSION, METADATA, SCENARIOS, Root, find_root, first_contact
+from npi_dist.run.tasks import offer_model
 from npi_dist.storage.base import Storage
 from npi_dist.version import __version__
 
@@ -62,9 +65,11 @@ def run_attributes(job: Job, plan: Plan | None) -> dict[str, Any]:
 def create_store(storage: Storage, model: Model, plan: Plan | None) -> None:
     """A store without results, in place of any store that is there. The exact engine has no plan."""
     attributes, draft = run_attributes(model.job, plan), Draft()
+    if plan:
+        offer_model(storage, attributes["run_id"], model)
     draft.add_group("", xr.Dataset(attrs=attributes))
     if plan:
-        add_worker_groups(draft, model, plan, Root(attributes, {}).target)
+        _add_workings(draft, model, plan, Root(attributes, {}).target)
     with first_contact(storage):
         # The root goes first, so that a store cut short is still known as ours, and as unfinished.
         storage.write(*draft.metadata(""))
@@ -75,17 +80,34 @@ def create_store(storage: Storage, model: Model, plan: Plan | None) -> None:
 
 def retarget_store(storage: Storage, root: Root, model: Model, plan: Plan) -> None:
     """Aim the blocks at this plan and this version's sampler. The results, and their attributes, stay as they are."""
-    target = Root(run_attributes(model.job, plan), {}).target
-    same_draws = root.target["sampler_version"] == SAMPLER_VERSION
-    if same_draws:
-        target["run_id"] = root.target["run_id"]  # a later version may resolve the same job with more keys
+    if root.target["sampler_version"] == SAMPLER_VERSION:
+        target = root.target | {"scenarios": plan.scenarios}  # a later version may resolve the same job with more keys
     else:
+        target = Root(run_attributes(model.job, plan), {}).target
         storage.remove([BLOCKS, SCENARIOS])
+    offer_model(storage, str(target["run_id"]), model)
     draft = Draft(root.results)
     draft.add_group("", xr.Dataset(attrs=root.attributes))
-    add_worker_groups(draft, model, plan, target)
+    _add_workings(draft, model, plan, target)
     for key, content in (*draft.files(without=root.results).items(), draft.metadata("")):
         storage.write(key, content)
+    if plan.scenarios < root.target["scenarios"]:
+        _remove_surplus(storage, draft)
     if plan.scenarios != root.target["scenarios"]:
         # The block in which the shorter of the two runs ends has changed its length.
         storage.remove([marker_key(min(plan.scenarios, root.target["scenarios"]) // plan.block_size)])
+
+
+def _add_workings(draft: Draft, model: Model, plan: Plan, target: dict[str, Any]) -> None:
+    add_worker_groups(draft, model, plan, target)
+    if model.job.contributions:
+        add_replay_array(draft, model, plan)
+
+
+def _remove_surplus(storage: Storage, draft: Draft) -> None:
+    """The chunks that lie past their arrays' ends."""
+    for path, node in Root({}, draft.nodes).workings.items():
+        if node["node_type"] == "array" and separator_of(node) == FLAT:
+            chunks = -(-node["shape"][0] // chunk_shape(node)[0])
+            numbered = [re.match(r"c\.(\d+)", name) for name in storage.names(path)]
+            storage.remove(f"{path}/{each.string}" for each in numbered if each and int(each[1]) >= chunks)

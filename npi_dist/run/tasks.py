@@ -11,11 +11,13 @@ import numpy as np
 import scipy
 
 from npi_dist.errors import InputError, RunError
+from npi_dist.kernels.jit import Floats
 from npi_dist.models.catalogue import build_model, load_stored_job
 from npi_dist.models.model import Model
 from npi_dist.run.blocks import Blocks, Fault
 from npi_dist.run.control import leave_probe
-from npi_dist.run.plan import SAMPLER_VERSION, Plan, plan_run
+from npi_dist.run.plan import SAMPLER_VERSION, Plan
+from npi_dist.run.replays import Replays
 from npi_dist.run.root import Root, read_root
 from npi_dist.storage.base import Storage
 from npi_dist.storage.locations import open_storage
@@ -24,7 +26,7 @@ from npi_dist.version import __version__
 
 FAN_IN = 8  # of the tree in which blocks merge
 
-Outcome = Tally | list[Fault]
+Outcome = Tally | Floats | list[Fault]  # of a branch: its blocks' tally, its replays' sums, or what is wrong with them
 Node = TypeVar("Node")
 
 # What decides a block's bits.
@@ -46,6 +48,7 @@ class Run:
     model: Model
     plan: Plan
     blocks: Blocks
+    replays: Replays | None
 
 
 def key_of(storage: Storage, root: Root) -> RunKey:
@@ -53,6 +56,13 @@ def key_of(storage: Storage, root: Root) -> RunKey:
 
 
 _opening = threading.Lock()
+_latest: dict[tuple[str, str], Model] = {}  # the last model built, since a long table takes seconds to load
+
+
+def offer_model(storage: Storage, run_id: str, model: Model) -> None:
+    """Spare this process from building it again."""
+    _latest.clear()
+    _latest[storage.location, run_id] = model
 
 
 def open_run(key: RunKey) -> Run:
@@ -63,9 +73,11 @@ def open_run(key: RunKey) -> Run:
 @lru_cache(maxsize=2)
 def _open_run(key: RunKey) -> Run:
     storage, root = _reach(key, patiently=True)
-    model = build_model(load_stored_job(root.attributes["job"]))
-    plan = plan_run(model, key.scenarios)
-    return Run(model, plan, Blocks(storage, root.workings, model, plan, key.run_id))
+    model = _latest.get((key.location, key.run_id)) or build_model(load_stored_job(root.attributes["job"]))
+    offer_model(storage, key.run_id, model)
+    plan = Plan(key.scenarios, root.attributes["block_size"], model.job.seed)
+    parts = storage, root.workings, model, plan, key.run_id
+    return Run(model, plan, Blocks(*parts), Replays(*parts) if model.job.contributions else None)
 
 
 def _reach(key: RunKey, *, patiently: bool) -> tuple[Storage, Root]:
@@ -112,16 +124,37 @@ def simulate_block(key: RunKey, block: int) -> int:
     return scenarios
 
 
+def replay_blocks(key: RunKey, cuts: Floats, replay: int) -> int:
+    """As `simulate_block`, for the second pass."""
+    run = open_run(key)
+    assert run.replays
+    try:
+        if isinstance(run.replays.read(replay), list):
+            run.replays.run(replay, cuts)
+    except Exception as error:
+        raise RunError(f"replay {replay} failed with {type(error).__name__}: {error}") from error
+    return sum(map(run.plan.scenarios_in, run.replays.blocks_of(replay)))
+
+
 def reduce_branch(key: RunKey, start: int, stop: int) -> Outcome:
     """Merge the blocks of one branch of the tree."""
     read = map(open_run(key).blocks.read, range(start, stop))
-    leaves = ([each] if isinstance(each, Fault) else each for each in read)
-    return merge_tree(partial(merge_pair, key), leaves, stop - start)
+    leaves: Iterator[Outcome] = ([each] if isinstance(each, Fault) else each for each in read)
+    return merge_tree(partial(merge_outcomes, key), leaves, stop - start)
 
 
-def merge_pair(key: RunKey, left: Outcome, right: Outcome) -> Outcome:
+def sum_replays(key: RunKey, start: int, stop: int) -> Outcome:
+    replays = open_run(key).replays
+    assert replays
+    leaves: Iterator[Outcome] = map(replays.read, range(start, stop))
+    return merge_tree(partial(merge_outcomes, key), leaves, stop - start)
+
+
+def merge_outcomes(key: RunKey, left: Outcome, right: Outcome) -> Outcome:
     if isinstance(left, Tally) and isinstance(right, Tally):
         return open_run(key).model.merge([left, right])
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left + right
     return [fault for side in (left, right) if isinstance(side, list) for fault in side]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from npi_dist.kernels.jit import Floats
+from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.tally.binning import Binning
 from npi_dist.tally.tally import Tally
 
@@ -33,7 +33,7 @@ def _tail(tally: Tally, squares: Tally, binning: Binning, tails: Floats) -> Floa
     values, wanted = tally.values[::-1], tails * tally.scenarios
     reached = tally.weights[::-1].cumsum()  # at or above each value
 
-    def entry(beyond: Floats) -> Floats:
+    def entry(beyond: Floats) -> Integers:
         """The least with no more than that weight beyond it."""
         return np.asarray(np.minimum(reached.searchsorted(beyond, "right"), len(values) - 1))
 

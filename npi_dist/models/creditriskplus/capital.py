@@ -5,17 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from npi_dist.capital.basel import ACCORDS, APPROACHES, CAPITAL_LEVEL, Corporate, irb_capital
+from npi_dist.capital.basel import ACCORDS, APPROACHES, Corporate, irb_capital
+from npi_dist.kernels.jit import Floats
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment
 from npi_dist.models.creditriskplus.segment_law import SegmentLaw
-from npi_dist.models.model import Measure
-from npi_dist.models.variables import coordinates, distribution, variable
-from npi_dist.tally.tally import Tally
+from npi_dist.models.variables import coordinates, variable
 
 
-def capital(job: CreditRiskPlusJob, laws: Sequence[SegmentLaw], loss: Measure, tally: Tally) -> dict[str, xr.Variable]:
-    found = distribution(loss, tally, [CAPITAL_LEVEL], intervals=False)
-    unexpected = found["loss_quantile"].values[:, 0, 0] - found["loss_mean"].values[:, 0]
+def capital(job: CreditRiskPlusJob, laws: Sequence[SegmentLaw], unexpected: Floats) -> dict[str, xr.Variable]:
     corporate = Corporate(job.irb_corporate.maturity, job.irb_corporate.turnover) if job.irb_corporate else None
     irb = np.array(
         [

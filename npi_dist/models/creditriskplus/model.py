@@ -1,7 +1,8 @@
 """Simulates each year's losses, segment by segment, and tallies each one's running sum and their total."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
 
 import numpy as np
 import xarray as xr
@@ -10,17 +11,21 @@ from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.models.creditriskplus.capital import capital
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, successors
 from npi_dist.models.creditriskplus.segment_law import Scratch, SegmentLaw, Streams
-from npi_dist.models.model import Measure, Model
-from npi_dist.models.variables import MONEY, coordinates, distribution, thin_tail_warning, variable
+from npi_dist.models.factors import Factors
+from npi_dist.models.loss_model import LossModel
+from npi_dist.models.mixture import divergence_for, mixture_counts, mixture_weights
+from npi_dist.models.model import Measure
+from npi_dist.models.variables import MONEY, coordinates, pool_contributions, variable
 from npi_dist.tally.binning import MOST_FINE_SERIES, Binning
 from npi_dist.tally.tally import Tally, batches
+from npi_dist.tally.total import tail_shares
 
 _BATCH = 250_000  # scenarios that share a set of binomial tables
 _CARRIED = 2_000_000  # segment-scenarios whose survivors and losses are held from one year to the next
 _STEADY = 1e-30  # a factor with less variance is 1 to double precision
 
 
-class SegmentModel(Model):
+class SegmentModel(LossModel):
     job: CreditRiskPlusJob
 
     def __init__(self, job: CreditRiskPlusJob) -> None:
@@ -43,38 +48,57 @@ class SegmentModel(Model):
             for series, (variance, largest) in enumerate(zip(variances, self._largest, strict=True))
         ]
         sizes = {"pool": len(pools), "period": job.years}
-        self.measures = [Measure("loss", "cumulative loss", MONEY, sizes, self._binnings)]
+        self._measure(Measure("loss", "cumulative loss", MONEY, sizes, self._binnings))
+        self._factors = len(self._laws) if job.factors == "independent" else 1
+        self._tilt = self._choose_tilt() if job.importance_sampling and job.factor_variance > _STEADY else None
 
     def seconds_per_scenario(self) -> float:
         segments, years = len(self._laws), self.job.years
-        factors = segments if self.job.factors == "independent" else 1
         amounts = _by_series(self._most, [law.amounts_drawn for law in self._laws])[years - 1]
-        return 1e-9 * (80 * factors * years + segments * (50 + 150 * (years - 1)) + 3 * amounts)
+        return 1e-9 * (80 * self._factors * years + segments * (50 + 150 * (years - 1)) + 3 * amounts)
 
     def most_entries(self, scenarios: int) -> int:
         series = zip(self._binnings, self._largest, strict=True)
-        return sum(min(scenarios, 2 * binning.most_entries(largest)) for binning, largest in series)
+        return len(self.measures) * sum(min(scenarios, 2 * each.most_entries(largest)) for each, largest in series)
 
     def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
-        return self.merge(self._simulate_batch(rng, size) for size in batches(scenarios, self._batch))
+        return self.merge(self._tally(losses, weights) for _, losses, weights in self._batches(rng, scenarios))
 
     def replay(self, rng: np.random.Generator, scenarios: int) -> dict[str, Floats]:
-        losses, start = np.empty((scenarios, len(self._binnings))), 0
-        for size in batches(scenarios, self._batch):
-            for series, loss in self._losses(rng, size):
-                losses[start : start + size, series] = loss
-            start += size
-        return {"loss": losses.reshape(scenarios, *self.measures[0].shape)}
+        losses, weights = np.empty((scenarios, len(self._binnings))), np.ones(scenarios)
+        for part, each_series, weight in self._batches(rng, scenarios):
+            weights[part] = 1 if weight is None else weight
+            for series, loss in each_series:
+                losses[part, series] = loss
+        return {"loss": losses.reshape(scenarios, *self.measures[0].shape), "weight": weights}
 
     def results(self, tally: Tally) -> tuple[xr.Dataset, list[str]]:
         exposures = [segment.exposure for segment in self.job.segments]
         variables = {
             "exposure": variable("exposure", ["pool"], [math.fsum(exposures), *exposures]),
-            **distribution(self.measures[0], tally, self.job.levels, intervals=True),
-            **capital(self.job, self._laws, self.measures[0], tally),
+            **self._distribution(tally, self.job.levels),
+            **capital(self.job, self._laws, self._unexpected(tally)),
         }
-        results = xr.Dataset(variables, {**self.coords, **coordinates(level=self.job.levels)})
-        return results, thin_tail_warning(tally.scenarios, self.job.levels)
+        return xr.Dataset(variables, {**self.coords, **coordinates(level=self.job.levels)}), self._tail_warning(tally)
+
+    def contributors(self) -> tuple[int, int]:
+        return 1, len(self._laws)
+
+    def tail_losses(self, rng: np.random.Generator, scenarios: int, cuts: Floats) -> Floats:
+        """Each batch is drawn twice, since its total comes after its segments, which are not kept."""
+        sums, years = np.zeros((*self.contributors(), len(self.job.levels))), self.job.years
+        twice = zip(self._batches(deepcopy(rng), scenarios), self._batches(rng, scenarios), strict=True)
+        for (_, first, weights), (_, second, _) in twice:
+            [total] = (loss for series, loss in first if series == years - 1)
+            shares = tail_shares(total, cuts[0]) * (1 if weights is None else weights[:, None])
+            tail = np.flatnonzero(shares.any(axis=1))
+            for series, loss in second:
+                if series >= years and series % years == years - 1:
+                    sums[0, series // years - 1] += np.einsum("s,sl->l", loss[tail], shares[tail])
+        return sums
+
+    def contribution_variables(self, contributions: Floats) -> Mapping[str, xr.Variable]:
+        return pool_contributions([segment.name for segment in self.job.segments], contributions[0])
 
     def _contracts(self, survival: Floats) -> Floats:
         """(segment, year): those at each year's start, if that share of each segment survives a year."""
@@ -86,20 +110,45 @@ class SegmentModel(Model):
                     contracts[to, year] += contracts[index, year - 1] * survival[index]
         return contracts
 
-    def _simulate_batch(self, rng: np.random.Generator, scenarios: int) -> Tally:
-        tallies = {at: Tally.of_sample(loss, self._binnings[at]) for at, loss in self._losses(rng, scenarios)}
-        return Tally.side_by_side([tallies[at] for at in sorted(tallies)])
+    def _choose_tilt(self) -> Floats:
+        """The factors' means, (year, factor), tilted towards loss as far as the highest level is rare."""
+        likely = self._contracts(np.array([1 - law.pd for law in self._laws]))
+        slopes = (likely * np.array([[law.pd * law.weight * law.mean_amount] for law in self._laws])).T
+        slopes = slopes if self.job.factors == "independent" else slopes.sum(axis=1, keepdims=True)
+        factors = Factors(np.full(slopes.size, 1 / self.job.factor_variance), 0, rooted=False)
+        means = factors.tilted(np.append(0, slopes), np.array([divergence_for(max(self.job.levels))]))
+        return means[1:].reshape(slopes.shape)
 
-    def _losses(self, rng: np.random.Generator, scenarios: int) -> Iterator[tuple[int, Floats]]:
+    def _batches(
+        self, rng: np.random.Generator, scenarios: int
+    ) -> Iterator[tuple[slice, Iterator[tuple[int, Floats]], Floats | None]]:
+        """Each one's scenarios, its losses, and any weights."""
+        start = 0
+        for size in batches(scenarios, self._batch):
+            streams, part = Streams(rng), slice(start, start := start + size)
+            weights = np.ones(size) if self.job.importance_sampling else None
+            if self._tilt is None:
+                yield part, self._losses(streams, size, self._draw_factors(streams.factor, size, 0)), weights
+                continue
+            # The weights come first, so the factors are drawn twice rather than kept.
+            tilted, log_ratio = mixture_counts(rng, size, 1)[1], np.zeros(size)
+            for mean, factor in zip(
+                self._tilt.flat, self._draw_factors(deepcopy(streams.factor), size, tilted), strict=True
+            ):
+                log_ratio += (factor * (1 - 1 / mean) - math.log(mean)) / self.job.factor_variance
+            losses = self._losses(streams, size, self._draw_factors(streams.factor, size, tilted))
+            yield part, losses, mixture_weights(log_ratio[:, None])
+
+    def _losses(self, streams: Streams, scenarios: int, factors: Iterator[Floats]) -> Iterator[tuple[int, Floats]]:
         """Each series' number and its losses, which the next may overwrite. A default counts where it happens."""
-        streams, scratch, total, years = Streams(rng), Scratch(scenarios), np.zeros(scenarios), self.job.years
+        scratch, total, years = Scratch(scenarios), np.zeros(scenarios), self.job.years
         so_far = np.zeros((len(self._laws), scenarios if years > 1 else 0))
         contracts: list[int | Integers] = [segment.contracts for segment in self.job.segments]
         for year in range(years):
-            common = self._draw_factor(streams.factor, scenarios) if self.job.factors == "common" else None
+            common = next(factors) if self.job.factors == "common" else None
             survivors: list[int | Integers] = [0] * len(contracts)
             for index, (law, to) in enumerate(zip(self._laws, self._next, strict=True)):
-                factor = self._draw_factor(streams.factor, scenarios) if common is None else common
+                factor = next(factors) if common is None else common
                 loss = law.draw(streams, contracts[index], factor, scratch)
                 total += loss
                 if year + 1 < years and to is not None and self._most[index, year]:
@@ -108,9 +157,14 @@ class SegmentModel(Model):
             yield year, total
             contracts = survivors
 
-    def _draw_factor(self, rng: np.random.Generator, scenarios: int) -> Floats:
+    def _draw_factors(self, rng: np.random.Generator, scenarios: int, tilted: int) -> Iterator[Floats]:
+        """Each year's in turn. The first `tilted` scenarios have the tilt's means."""
         variance = self.job.factor_variance
-        return rng.gamma(1 / variance, variance, scenarios) if variance > _STEADY else np.ones(scenarios)
+        for at in range(self.job.years * self._factors):
+            factor = rng.gamma(1 / variance, variance, scenarios) if variance > _STEADY else np.ones(scenarios)
+            if self._tilt is not None:
+                factor[:tilted] *= self._tilt.flat[at]
+            yield factor
 
 
 def _by_series(contracts: Floats, each: list[float]) -> list[float]:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from npi_dist.models.variables import MONEY
 from npi_dist.tally.binning import MOST_FINE_SERIES, Binning
 from npi_dist.tally.sparse import tally_of_jumps, tally_of_part, tally_with_zeros
 from npi_dist.tally.tally import Tally
+from npi_dist.tally.total import tail_shares
 
 
 class Exposed(NamedTuple):
@@ -103,6 +105,16 @@ class BookLaw:
         for deal, path, period, loss in self._losses(rng, exposed, total, np.zeros(len(exposed.paths.name))):
             losses[rows[path], 1 + deal] = loss[:, None] * (np.arange(len(total)) >= period[:, None])
         losses[rows, 0] = np.cumsum(total, axis=0).T
+
+    def tail_losses(self, rng: np.random.Generator, exposed: Exposed, cuts: Floats) -> Floats:
+        """(deal, level): the sums of each deal's losses in the book's tails. A first drawing finds the totals."""
+        total, by_default = np.zeros((self.claim.shape[1], len(exposed.factor))), np.zeros(len(exposed.paths.name))
+        for _ in self._losses(deepcopy(rng), exposed, total, by_default):
+            continue
+        shares, sums = tail_shares(total.cumsum(axis=0)[-1], cuts), np.zeros((len(self.claim), cuts.shape[1]))
+        for deal, path, _, loss in self._losses(rng, exposed, total, by_default):
+            sums[deal] = np.einsum("s,sl->l", loss, shares[path])
+        return sums
 
     def _losses(
         self, rng: np.random.Generator, exposed: Exposed, total: Floats, by_default: Floats

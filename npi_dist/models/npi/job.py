@@ -158,7 +158,16 @@ def _impossible_settings(job: NpiJob) -> Iterator[Fault]:
     if (count := len(set(delays(job)))) > _MOST_DELAYS:
         many = f"the deals have {count:,} different times to the claim"
         yield Fault(("insurer_horizon",), f"{many}. Round their months, to leave at most {_MOST_DELAYS}")
+    if job.importance_sampling:
+        why = "this model draws only the scenarios with a default, and has no weighted sampler"
+        yield Fault(
+            ("importance_sampling",), f"{why}. Remove it; for deals alone, engine = 'exact' has no sampling error"
+        )
+    if job.engine == "exact" and job.target_error:
+        yield Fault(("target_error",), "the exact engine has no sampling error. Remove it, or use 'simulation'")
     if job.book is None:
+        if job.contributions:
+            yield Fault(("contributions",), "these are shares of a book's shortfall. Add `book = {}`, or remove it")
         return
     if job.engine == "exact":
         why = "a book's joint loss has too many outcomes for the exact engine"

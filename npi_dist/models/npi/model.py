@@ -1,7 +1,8 @@
 """The NPI model: what it measures, and how either engine's default rates become its results."""
 
 import math
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, reduce
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,14 @@ from npi_dist.models.npi.outcomes import GRID, outcome_probabilities
 from npi_dist.models.npi.results import DefaultRates, npi_results
 from npi_dist.models.npi.sampler import Sampler
 from npi_dist.models.npi.structure import structure_of
-from npi_dist.models.variables import FRACTION, coordinates, distribution, labelled_statistics, thin_tail_warning
+from npi_dist.models.variables import (
+    FRACTION,
+    coordinates,
+    distribution,
+    labelled_statistics,
+    pool_contributions,
+    thin_tail_warning,
+)
 from npi_dist.tally.binning import MOST_FINE_SERIES, NO_HISTOGRAM, Binning
 from npi_dist.tally.statistics import moment_statistics
 from npi_dist.tally.tally import Tally
@@ -103,6 +111,15 @@ class NpiModel(Model):
         counted = base["expected_loss_total_exact"].values > 0
         loss, error = (base[name].values[counted] for name in ("expected_loss_total", "expected_loss_total_se"))
         return float(np.max(NORMAL_95 * error / loss, initial=0)) if loss.all() else math.inf
+
+    def contributors(self) -> tuple[int, int]:
+        return 1, len(self.job.deals)
+
+    def tail_losses(self, rng: np.random.Generator, scenarios: int, cuts: Floats) -> Floats:
+        return reduce(np.add, self._sampler.tail_losses(rng, scenarios, cuts[0]))[None]
+
+    def contribution_variables(self, contributions: Floats) -> Mapping[str, xr.Variable]:
+        return pool_contributions([deal.name for deal in self.job.deals], contributions[0])
 
     def solve(self) -> tuple[xr.Dataset, list[str]]:
         statistics, outcomes, probabilities, cautions = exact_default_rates(self.job, self.structure)

@@ -98,6 +98,12 @@ class Sampler:
                 kept, exposed = self._at_risk(paths, factor)
                 self._book.replay(rng, losses, rows[kept], exposed)
 
+    def tail_losses(self, rng: np.random.Generator, scenarios: int, cuts: Floats) -> Iterator[Floats]:
+        """One a batch: `BookLaw.tail_losses` of what `tallies` draws from the same generator."""
+        assert self._book
+        for _, paths, factor in self._batches(rng, scenarios):
+            yield self._book.tail_losses(rng, self._at_risk(paths, factor)[1], cuts)
+
     def _batches(self, rng: np.random.Generator, scenarios: int) -> Iterator[tuple[int, Paths, Floats]]:
         candidates, chance = self._candidates, max(self._candidates.chance, 1e-9)
         most = _ROOM_FOR_DEFAULTS / len(self._last_interval) / (2 * chance)

@@ -1,0 +1,78 @@
+"""The common factors of a scenario, and their exponential tilts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats, Words
+from npi_dist.kernels.normal import draw_normals
+
+_HALVINGS = 60
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A scenario's factors are 1, then gammas of mean 1, then standard normals. A tilt moves their means."""
+
+    shapes: Floats  # of the gammas
+    normals: int
+    rooted: bool  # scores take the gammas' roots, as the t copula does its chi-squared
+
+    @property
+    def means(self) -> Floats:
+        return np.concatenate([np.ones(1 + len(self.shapes)), np.zeros(self.normals)])
+
+    @property
+    def gammas(self) -> slice:
+        return slice(1, 1 + len(self.shapes))
+
+    def draw(self, rng: np.random.Generator, stream: Words, scenarios: int, means: Floats | None = None) -> Floats:
+        """(factor, scenario)."""
+        found, first_normal = np.empty((len(self.means), scenarios)), self.gammas.stop
+        found[0] = 1
+        for row, shape in enumerate(self.shapes.tolist(), 1):
+            rng.standard_gamma(shape, out=found[row])
+            found[row] *= (1 if means is None else means[row]) / shape
+        if self.normals:
+            draw_normals(stream, found[first_normal:].reshape(-1))
+            if means is not None:
+                found[first_normal:] += means[first_normal:, None]
+        return self.in_scores(found)
+
+    def in_scores(self, factors: Floats) -> Floats:
+        """In place, along the first axis."""
+        if self.rooted:
+            np.sqrt(factors[self.gammas], out=factors[self.gammas])
+        return factors
+
+    def log_ratio(self, factors: Floats, means: Floats) -> Floats:
+        """Of the density with those means to the true one, at factors that `draw` gave."""
+        found = np.zeros(factors.shape[1])
+        for row, shape in enumerate(self.shapes.tolist(), 1):
+            gamma = factors[row] ** 2 if self.rooted else factors[row]
+            found += shape * (gamma * (1 - 1 / means[row]) - np.log(means[row]))
+        for row in range(self.gammas.stop, len(means)):
+            found += means[row] * (factors[row] - means[row] / 2)
+        return found
+
+    def divergence(self, means: Floats) -> Floats:
+        """Kullback and Leibler's, of the law with those means, along the first axis, from the true one."""
+        gammas, normals = means[self.gammas].T, means[self.gammas.stop :].T
+        return np.asarray((self.shapes * (gammas - 1 - np.log(gammas))).sum(axis=-1) + (normals**2).sum(axis=-1) / 2)
+
+    def tilted(self, gradient: Floats, divergences: Floats) -> Floats:
+        """The means, (factor, trial), of the exponential tilts in that direction that have those divergences."""
+        direction = gradient[:, None] / (np.abs(gradient).max() or 1)
+
+        def means_at(lengths: Floats) -> Floats:
+            means = self.means[:, None] + direction * lengths
+            means[self.gammas] = 1 / np.maximum(1 - direction[self.gammas] * lengths / self.shapes[:, None], 1e-12)
+            return means
+
+        low, high = np.full(len(divergences), math.log(1e-9)), np.full(len(divergences), math.log(1e18))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            over = self.divergence(means_at(np.exp(middle))) > divergences
+            low, high = np.where(over, low, middle), np.where(over, middle, high)
+        return means_at(np.exp(low))

@@ -1,0 +1,76 @@
+"""The copulas and CreditRisk+ in one form: given the factors, a name defaults with a chance that its score sets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
+
+from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.models.factors import Factors
+from npi_dist.models.names.portfolio import CopulaPortfolio, SectorPortfolio
+
+LEAST_DEVIATION = 1e-7  # of a name's own normal, where the loadings leave it none
+
+_CERTAIN = 40.0  # a score whose chance is 1
+_STEADY = 1e-30  # a factor with less variance is 1 to double precision
+_LEAST_PD = 1e-100  # under this a name is left out, since its t threshold could overflow
+
+
+@dataclass(frozen=True)
+class DefaultLaw:
+    """Of the names that can lose anything. A score is the product of the name's vector and the factors."""
+
+    rows: Integers  # in the portfolio
+    pd: Floats  # to the horizon
+    vectors: Floats  # (name, factor)
+    factors: Factors
+    normal: bool  # the chance is the normal distribution function of the score, and not the score itself
+    poisson: bool  # the score is the rate of any number of defaults
+
+    def chance(self, scores: Floats) -> Floats:
+        return np.asarray(ndtr(scores) if self.normal else scores if self.poisson else np.minimum(scores, 1))
+
+    def sizes_and_directions(self, names: Integers) -> tuple[Floats, Floats]:
+        """A vector is its direction with its size added to the first entry or, without `normal`, multiplying it."""
+        directions = self.vectors[names]
+        if self.normal:
+            sizes, directions[:, 0] = directions[:, 0].copy(), 0
+            return sizes, directions
+        directions /= self.pd[names, None]
+        return self.pd[names], directions
+
+
+def copula_law(portfolio: CopulaPortfolio) -> DefaultLaw:
+    pd, freedom = -np.expm1(-portfolio.final_hazard), portfolio.degrees_of_freedom
+    in_default = np.isinf(portfolio.hazard)
+    rows = np.flatnonzero((pd > _LEAST_PD) & (portfolio.exposure * portfolio.lgd > 0))
+    factors = Factors(np.array([freedom / 2] if freedom else []), portfolio.loadings.shape[1], rooted=True)
+    vectors = np.zeros((len(rows), len(factors.means)))
+    vectors[:, 1 if freedom else 0] = thresholds(portfolio.final_hazard[rows], freedom)
+    vectors[:, factors.gammas.stop :] = portfolio.loadings[rows]  # the factors' signs are turned, so high is bad
+    vectors /= own_deviation(portfolio)[rows, None]
+    vectors[in_default[rows]] = _CERTAIN * np.eye(1, vectors.shape[1])
+    return DefaultLaw(rows, pd[rows], vectors, factors, normal=True, poisson=False)
+
+
+def sector_law(portfolio: SectorPortfolio) -> DefaultLaw:
+    rows = np.flatnonzero((portfolio.pd > _LEAST_PD) & (portfolio.exposure * portfolio.lgd > 0))
+    varying = np.flatnonzero(portfolio.variances > _STEADY)
+    vectors = np.empty((len(rows), 1 + len(varying)))
+    vectors[:, 1:] = portfolio.weights[np.ix_(rows, varying)]
+    vectors[:, 0] = np.maximum(1 - vectors[:, 1:].sum(axis=1), 0)
+    vectors *= portfolio.pd[rows, None]
+    factors = Factors(1 / portfolio.variances[varying], 0, rooted=False)
+    return DefaultLaw(rows, portfolio.pd[rows], vectors, factors, normal=False, poisson=portfolio.poisson)
+
+
+def own_deviation(portfolio: CopulaPortfolio) -> Floats:
+    explained = np.einsum("nk,nk->n", portfolio.loadings, portfolio.loadings)
+    return np.asarray(np.sqrt(np.maximum(1 - explained, LEAST_DEVIATION**2)))
+
+
+def thresholds(hazard: Floats, freedom: float | None) -> Floats:
+    """The latent variable's quantile at the PD, from the nearer end. It is finite at both."""
+    tail = np.maximum(np.minimum(-np.expm1(-hazard), np.exp(-hazard)), _LEAST_PD)
+    lower = stdtrit(freedom, tail) if freedom else ndtri(tail)
+    return np.asarray(np.where(hazard > np.log(2), -lower, lower))

@@ -1,0 +1,87 @@
+"""From a store's blocks to its published results."""
+
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+import xarray as xr
+
+from npi_dist.clusters.workers import Watch, Workers
+from npi_dist.errors import RunError
+from npi_dist.models.job import cautions
+from npi_dist.models.model import Attributing, Model
+from npi_dist.run.blocks import Fault
+from npi_dist.run.results import publish_results
+from npi_dist.run.root import read_root
+from npi_dist.run.tasks import FAN_IN, Outcome, RunKey, merge_outcomes, merge_tree, open_run, reduce_branch, sum_replays
+from npi_dist.storage.base import Storage
+from npi_dist.tally.tally import Tally
+
+_MOST_BRANCHES = 512  # tasks at the foot of the tree
+_MOST_RANGES = 30  # of blocks, in a message
+
+
+def reduce_blocks(key: RunKey, workers: Workers, watch: Watch, blocks: int | None = None) -> Outcome:
+    """All, or the first `blocks`."""
+    return _reduce(reduce_branch, blocks or open_run(key).plan.blocks, key, workers, watch)
+
+
+def reduce_replays(key: RunKey, workers: Workers, watch: Watch) -> Outcome | None:
+    """None for a job without contributions."""
+    replays = open_run(key).replays
+    return _reduce(sum_replays, replays.layout.count, key, workers, watch) if replays else None
+
+
+def _reduce(branch: Callable[..., Outcome], leaves: int, key: RunKey, workers: Workers, watch: Watch) -> Outcome:
+    """Workers merge the whole tree, and the driver receives its top alone."""
+    span = FAN_IN
+    while span * _MOST_BRANCHES < leaves:
+        span *= FAN_IN
+    starts = range(0, leaves, span)
+    branches = (workers.submit(branch, key, start, min(start + span, leaves)) for start in starts)
+    top = merge_tree(partial(workers.submit, merge_outcomes, key), branches, len(starts))
+    outcome: Outcome = workers.wait(top, watch)
+    return outcome
+
+
+def conclude(storage: Storage, key: RunKey, tally: Outcome, sums: Outcome | None, cure: str) -> xr.Dataset:
+    """From the outcomes of the two passes."""
+    if faults := next((outcome for outcome in (tally, sums) if isinstance(outcome, list)), None):
+        raise RunError(f"{storage.name}: {_name_blocks(faults)}. {cure}")
+    assert isinstance(tally, Tally)
+    model = open_run(key).model
+    results, warnings = model.results(tally)
+    if isinstance(model, Attributing) and isinstance(sums, np.ndarray):
+        shortfalls = np.array([total.statistics(model.job.levels)["shortfall"] for total in model.totals(tally)])
+        # The sums agree with the histogram to within a bin's width, and are scaled to agree exactly.
+        whole = sums.sum(axis=1)
+        scale = np.divide(shortfalls, whole, out=np.zeros_like(whole), where=whole != 0)
+        results = results.assign(model.contribution_variables(sums * scale[:, None]))
+    if (target := model.job.target_error) and (error := model.relative_error(tally)) > target:
+        known = f"is known to {100 * error:.2g}%" if np.isfinite(error) else "is not known to any relative error"
+        missed = f"the target_error of {100 * target:.12g}% was not met: after {tally.scenarios:,} scenarios the answer"
+        warnings.append(f"{missed} {known}. Raise the cap with `npi-dist resume --scenarios`")
+    return publish(storage, model, results, warnings)
+
+
+def publish(storage: Storage, model: Model, results: xr.Dataset, of_results: list[str]) -> xr.Dataset:
+    root = read_root(storage)
+    attributes = {key: value for key, value in root.attributes.items() if key != "coordinates"} | root.target
+    if attributes["scenarios"] != root.attributes["scenarios"]:
+        attributes["job"] = json.dumps(json.loads(attributes["job"]) | {"scenarios": attributes["scenarios"]})
+    results.attrs = attributes | {"warnings": json.dumps([*cautions(model.job), *of_results])}
+    publish_results(storage, root, results)
+    return results
+
+
+def _name_blocks(faults: Sequence[Fault]) -> str:
+    parts = []
+    for state in sorted({fault.state for fault in faults}, reverse=True):
+        blocks = [fault.block for fault in faults if fault.state == state]
+        runs = [[block for _, block in run] for _, run in groupby(enumerate(blocks), lambda pair: pair[1] - pair[0])]
+        ranges = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+        listed = ", ".join(ranges[:_MOST_RANGES]) + (", ..." if len(ranges) > _MOST_RANGES else "")
+        parts.append(f"block {listed} is {state}" if len(blocks) == 1 else f"blocks {listed} are {state}")
+    return "; ".join(parts)
