@@ -11,6 +11,7 @@ import numpy as np
 from npi_dist.kernels.jit import Floats, Integers, kernel, routine
 
 _ROOT_HALF = math.sqrt(0.5)
+_RUN = 512  # cells that stay in the nearest cache
 _SETTLED = 7.0  # deviations from its threshold, beyond which a name's fate no longer turns on the factor
 
 
@@ -86,14 +87,19 @@ def cumulants(threshold: Floats, loading: Floats, rest: Floats, loss: Floats, sc
 def _add_name(law: Floats, out: Floats, p: float, units: int, part: float) -> None:
     """`out` is `units + 1` longer than `law`."""
     size, stay, near, far = len(law), 1 - p, p * (1 - part), p * part
-    for at in range(size):
+    for at in range(min(size, units + 1)):
         out[at] = stay * law[at]
-    out[size:] = 0.0
+    for at in range(size, units + 1):
+        out[at] = 0.0
     out[units] += near * law[0]
-    moved, later = out[units + 1 :], law[1:]
-    for at in range(size - 1):
-        moved[at] += near * later[at] + far * law[at]
-    moved[size - 1] += far * law[size - 1]
+    both = max(size - units - 1, 0)  # cells that are reached with a default and without
+    moved, same, later = out[units + 1 :], law[units + 1 :], law[1:]
+    for at in range(both):
+        moved[at] = stay * same[at] + near * later[at] + far * law[at]
+    moved, later, earlier = moved[both:], later[both:], law[both:]
+    for at in range(size - 1 - both):
+        moved[at] = near * later[at] + far * earlier[at]
+    out[size + units] = far * law[size - 1]
 
 
 @routine
@@ -153,35 +159,43 @@ def add_laws(names: Floats, units: Integers, nodes: Floats, shed: float, law: Fl
 
 
 @routine
-def _dot(left: Floats, right: Floats) -> float:
-    a = b = c = d = 0.0  # four sums, so that the additions overlap
-    for at in range(len(left) // 4):
-        a += left[4 * at] * right[4 * at]
-        b += left[4 * at + 1] * right[4 * at + 1]
-        c += left[4 * at + 2] * right[4 * at + 2]
-        d += left[4 * at + 3] * right[4 * at + 3]
-    for at in range(len(left) // 4 * 4, len(left)):
-        a += left[at] * right[at]
-    return a + b + c + d
+def _sum(terms: Floats) -> float:
+    """By folding them in half, which is vectorised. It spoils them."""
+    size = len(terms)
+    while size > 1:
+        half = size // 2
+        upper = terms[size - half : size]
+        for at in range(half):
+            terms[at] += upper[at]
+        size -= half
+    return float(terms[0])
 
 
 @routine
 def _walk_back(
-    chance: Floats, units: Integers, part: Floats, laws: Floats, windows: Integers, worth: Floats, out: Floats
+    chance: Floats, units: Integers, part: Floats, laws: Floats, windows: Integers, room: Floats, out: Floats
 ) -> None:
-    """Add each name's mean steps lost, times the `worth` of the final loss. It becomes that of each earlier one."""
+    """Add each name's mean steps lost, each weighted by the worth of the final loss, which is row 0 of `room`.
+
+    The worth of the loss of the earlier names alone is the mean worth of where it leads.
+    """
+    worth, earlier, terms = room[0], room[1], room[2]
     for i in range(len(chance) - 1, -1, -1):
         start, size, lowest = windows[i]
-        law, p, far = laws[start : start + size], chance[i], part[i]
-        after = windows[i + 1, 2]
+        law, steps, after = laws[start : start + size], units[i], windows[i + 1, 2]
+        stay, near, far = 1 - chance[i], chance[i] * (1 - part[i]), chance[i] * part[i]
         worth[lowest:after] = 0.0  # what was shed
-        worth[after + windows[i + 1, 1] : lowest + size + units[i] + 1] = 0.0
-        here, there, beyond = worth[lowest : lowest + size], worth[lowest + units[i] :], worth[lowest + units[i] + 1 :]
-        out[i] += p * (1 - far) * units[i] * _dot(law, there)
-        if far > 0:
-            out[i] += p * far * (units[i] + 1) * _dot(law, beyond)
-        for at in range(size):
-            here[at] = (1 - p) * here[at] + p * (1 - far) * there[at] + p * far * beyond[at]
+        worth[after + windows[i + 1, 1] : lowest + size + steps + 1] = 0.0
+        here, there, beyond, to = worth[lowest:], worth[lowest + steps :], worth[lowest + steps + 1 :], earlier[lowest:]
+        for first in range(0, size, _RUN):
+            a, b, c, d, e = here[first:], there[first:], beyond[first:], to[first:], law[first:]
+            count = min(_RUN, size - first)
+            for at in range(count):
+                d[at] = stay * a[at] + near * b[at] + far * c[at]
+            for at in range(count):
+                terms[at] = e[at] * (near * steps * b[at] + far * (steps + 1) * c[at])
+            out[i] += _sum(terms[:count])
+        worth, earlier = earlier, worth
 
 
 @kernel
@@ -190,7 +204,8 @@ def add_tail_losses(
 ) -> None:
     """Add to `out`, (level, name), the mean steps lost beyond each quantile, and that `share` of those lost at it."""
     cells = units.sum() + len(units) + 1
-    chance, room, worth, laws = np.empty(len(units)), np.empty(2 * cells), np.empty(cells), np.empty(0)
+    chance, room, back, laws = np.empty(len(units)), np.empty(2 * cells), np.empty((3, cells)), np.empty(0)
+    worth = back[0]
     windows = np.empty((len(units) + 1, 3), np.int64)
     for node in nodes:
         _chances(names[0], names[1], names[2], node, chance)
@@ -208,4 +223,4 @@ def add_tail_losses(
                 worth[lowest : quantile[level]] = 0.0
                 worth[quantile[level] : lowest + size] = node[2]
                 worth[quantile[level]] *= share[level]
-                _walk_back(chance, units, names[3], laws, windows, worth, out[level])
+                _walk_back(chance, units, names[3], laws, windows, back, out[level])

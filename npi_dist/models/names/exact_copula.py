@@ -163,7 +163,7 @@ class _Pool:
         unit = max(min(affordable, coarsest), total / 2**20)
         if own and own >= unit / 4:
             return _Grid(own, True)
-        return _Grid(float(f"{max(unit, 2e-5 * std):.2g}"), False)
+        return _Grid(float(f"{max(unit, 1e-4 * std):.2g}"), False)
 
     def solve(self, grid: _Grid, *, contributions: bool) -> Solved:
         tails, certain = self._tails, math.fsum(self._certain)

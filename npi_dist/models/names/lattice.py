@@ -90,7 +90,7 @@ def grid_precision(unit: float, quantile: Floats, losses: Floats, pd: Floats, va
     """An estimate of a quantile's relative error: a step, and the scatter of the steps that its defaults are off by."""
     defaults = np.minimum(len(losses), 1 + quantile * pd.sum() / (pd @ losses))
     size = np.maximum(quantile, np.sqrt(variance))
-    return float(np.max(unit * (1 + np.sqrt(defaults)) / size))
+    return float(np.max(unit * (1 + np.sqrt(defaults) / 2) / size))
 
 
 def loss_variables(portfolio: Portfolio, series: Sequence[Solved], levels: int) -> dict[str, xr.Variable]:
