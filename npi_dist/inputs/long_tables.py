@@ -16,7 +16,7 @@ from pydantic import TypeAdapter, ValidationError, ValidationInfo
 from npi_dist.errors import InputError
 from npi_dist.inputs.fields import Record, text
 from npi_dist.inputs.grids import TOP_ROWS, Cells, Grid, TableFile, frame_grid, read_grid
-from npi_dist.inputs.tables import Reader, header_score, is_blank
+from npi_dist.inputs.tables import header_score, is_blank
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, FaultsError, explain, leaf_types, raise_any
 
@@ -64,7 +64,7 @@ class Layout:
 
     base: type[Record]  # the columns that are known in advance
     record_for: Callable[[Sequence[str]], type[Record]]  # all of them, given the headings; may raise FaultsError
-    check: Callable[[LongTable], Iterator[Fault]]  # its faults' keys are (index of the row, column)
+    check: Callable[[LongTable], Iterator[Fault]]  # its faults' keys are (index of the row, column), or none
     most: int
 
 
@@ -72,7 +72,8 @@ def read_long_table(layout: Layout, value: Any, info: ValidationInfo) -> LongTab
     """From a file's path or options, a DataFrame, a list of rows, or a list for each column."""
     pandas, folder = sys.modules.get("pandas"), (info.context or {}).get("folder", ".")
     if pandas and isinstance(value, pandas.DataFrame):
-        return _from_frame(layout, value, f"the DataFrame given as `{info.field_name}`")
+        source = f"the DataFrame given as `{info.field_name}`"
+        return _from_grid(layout, frame_grid(value, source), TableFile(path=source))
     if isinstance(value, str | os.PathLike):
         value = {"path": value}
     if isinstance(value, Mapping) and "path" in value:
@@ -133,31 +134,14 @@ def _from_grid(layout: Layout, grid: Grid, options: TableFile) -> LongTable:
             if columns.has(key)
         }
     )
-    for (index, key), message in islice(layout.check(table), _MOST_FAULTS):
-        columns.refuse(np.arange(table.rows) == index, str(key), message)
+    for keys, message in islice(layout.check(table), _MOST_FAULTS):
+        if not keys:
+            raise InputError(f"{grid.source}: {message}")
+        rows = np.zeros(table.rows, bool)
+        rows[int(keys[0])] = True
+        columns.refuse(rows, str(keys[1]), message)
     columns.raise_any()
     return table
-
-
-def _from_frame(layout: Layout, frame: "pd.DataFrame", source: str) -> LongTable:
-    """Columns of numbers are taken as they are. Anything else, and any fault, goes the way of a file."""
-    top = frame_grid(frame.head(TOP_ROWS), source)
-    headings = [str(cell).strip() for cell in top.rows[0]]
-    if len(frame) > TOP_ROWS and len(headings) == frame.shape[1] and header_score(layout.base, headings)[1]:
-        record = _record_of(layout, top)
-        columns = {}
-        for key, at in Reader(record, top, None).columns.items():
-            cells = frame.iloc[:, at]
-            numeric = cells.dtype.kind in "fiu"
-            if _is_numeric(record, key) and not numeric:
-                break
-            columns[key] = cells.to_numpy(float, na_value=np.nan) if _is_numeric(record, key) else _texts(cells)
-        else:
-            try:
-                return _from_columns(layout, columns)
-            except FaultsError:
-                pass
-    return _from_grid(layout, frame_grid(frame, source), TableFile(path=source))
 
 
 def _from_columns(layout: Layout, given: Mapping[str, Any]) -> LongTable:

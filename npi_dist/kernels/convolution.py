@@ -47,12 +47,14 @@ def factor_panels(
 ) -> Floats:
     """The edges of panels that include `stops`, each at most that `distance` wide unless its probability is slight."""
     edges = [stops[0]]
-    width = most / 2
+    width, before, after = most / 2, np.empty(len(rest)), np.empty(len(rest))
     for stop in stops[1:]:
         while edges[-1] < stop:
             low = edges[-1]
             high = min(low + width, stop)
-            moved = distance(threshold - loading * low, threshold - loading * high, rest)
+            for i in range(len(rest)):
+                before[i], after[i] = threshold[i] - loading[i] * low, threshold[i] - loading[i] * high
+            moved = distance(before, after, rest)
             mass = abs(_normal(-abs(low)) - _normal(-abs(high))) if low * high > 0 else 1.0
             if moved > most and mass > slight:
                 width = (high - low) * max(0.25, 0.9 * most / moved)
@@ -104,7 +106,7 @@ def _add_name(law: Floats, out: Floats, p: float, units: int, part: float) -> No
 
 @routine
 def _convolve(
-    chance: Floats, units: Integers, part: Floats, cut: float, room: Floats, windows: Integers, keep: bool
+    chance: Floats, units: Integers, part: Floats, cut: float, room: Floats, windows: Integers, keep: np.bool_
 ) -> int:
     """Row i of `windows` becomes the law of the first i names: its place in `room`, its length and its lowest loss.
 
@@ -151,7 +153,7 @@ def add_laws(names: Floats, units: Integers, nodes: Floats, shed: float, law: Fl
     windows = np.empty((len(units) + 1, 3), np.int64)
     for node in nodes:
         _chances(names[0], names[1], names[2], node, chance)
-        _convolve(chance, units, names[3], min(shed / node[2], 1e-4), room, windows, False)
+        _convolve(chance, units, names[3], min(shed / node[2], 1e-4), room, windows, np.bool_(False))
         start, size, lowest = windows[-1]
         given, total, weight = room[start : start + size], law[lowest : lowest + size], node[2]
         for at in range(size):
@@ -172,55 +174,77 @@ def _sum(terms: Floats) -> float:
 
 
 @routine
-def _walk_back(
-    chance: Floats, units: Integers, part: Floats, laws: Floats, windows: Integers, room: Floats, out: Floats
+def _add_once_beyond(
+    chance: Floats, units: Integers, part: Floats, laws: Floats, windows: Integers, quantile: int, out: Floats
 ) -> None:
-    """Add each name's mean steps lost, each weighted by the worth of the final loss, which is row 0 of `room`.
+    """Add each name's mean steps lost where the earlier names alone have passed the quantile."""
+    passed = 0.0
+    for i in range(len(chance)):
+        start, size, lowest = windows[i, 0], windows[i, 1], windows[i, 2]
+        passed = 1.0 if lowest > quantile else passed
+        out[i] += passed * chance[i] * (units[i] + part[i])
+        for at in range(max(quantile - units[i] - lowest, 0), min(quantile + 1 - lowest, size)):
+            passed += laws[start + at] * chance[i] * (1.0 if lowest + at + units[i] > quantile else part[i])
 
-    The worth of the loss of the earlier names alone is the mean worth of where it leads.
-    """
+
+@routine
+def _add_until_beyond(
+    chance: Floats,
+    units: Integers,
+    part: Floats,
+    laws: Floats,
+    windows: Integers,
+    quantile: int,
+    share: float,
+    cut: float,
+    room: Floats,
+    out: Floats,
+) -> None:
+    """Add the rest, from the last name back. The `worth` of a loss so far is its chance of ending in the tail."""
     worth, earlier, terms = room[0], room[1], room[2]
+    worth[quantile], low, high = share, quantile, quantile + 1  # worth is 0 below `low`, and 1 beyond the quantile
     for i in range(len(chance) - 1, -1, -1):
-        start, size, lowest = windows[i]
-        law, steps, after = laws[start : start + size], units[i], windows[i + 1, 2]
+        start, size, lowest, steps = windows[i, 0], windows[i, 1], windows[i, 2], units[i]
         stay, near, far = 1 - chance[i], chance[i] * (1 - part[i]), chance[i] * part[i]
-        worth[lowest:after] = 0.0  # what was shed
-        worth[after + windows[i + 1, 1] : lowest + size + steps + 1] = 0.0
-        here, there, beyond, to = worth[lowest:], worth[lowest + steps :], worth[lowest + steps + 1 :], earlier[lowest:]
-        for first in range(0, size, _RUN):
-            a, b, c, d, e = here[first:], there[first:], beyond[first:], to[first:], law[first:]
-            count = min(_RUN, size - first)
+        begin, end = max(lowest, low - steps - 1), min(lowest + size, quantile + 1)
+        for at in range(begin, low):
+            worth[at] = 0.0
+        for at in range(high, end + steps + 1):
+            worth[at] = 1.0 if at > quantile else 0.0  # what was shed is worth nothing
+        for first in range(begin, end, _RUN):
+            here, there, beyond = worth[first:], worth[first + steps :], worth[first + steps + 1 :]
+            to, law, count = earlier[first:], laws[start + first - lowest :], min(_RUN, end - first)
             for at in range(count):
-                d[at] = stay * a[at] + near * b[at] + far * c[at]
+                to[at] = stay * here[at] + near * there[at] + far * beyond[at]
             for at in range(count):
-                terms[at] = e[at] * (near * steps * b[at] + far * (steps + 1) * c[at])
+                terms[at] = law[at] * (near * steps * there[at] + far * (steps + 1) * beyond[at])
             out[i] += _sum(terms[:count])
-        worth, earlier = earlier, worth
+        worth, earlier, low, high = earlier, worth, min(begin, end), end
+        while low < high and worth[low] <= cut:
+            low += 1
 
 
 @kernel
 def add_tail_losses(
-    names: Floats, units: Integers, nodes: Floats, shed: float, quantile: Integers, share: Floats, out: Floats
+    names: Floats, units: Integers, nodes: Floats, shed: float, quantiles: Integers, shares: Floats, out: Floats
 ) -> None:
-    """Add to `out`, (level, name), the mean steps lost beyond each quantile, and that `share` of those lost at it."""
-    cells = units.sum() + len(units) + 1
-    chance, room, back, laws = np.empty(len(units)), np.empty(2 * cells), np.empty((3, cells)), np.empty(0)
-    worth = back[0]
-    windows = np.empty((len(units) + 1, 3), np.int64)
+    """Add to `out`, (level, name), the mean steps lost beyond each quantile, and that share of those lost at it."""
+    count, part, cells = len(units), names[3], units.sum() + len(units) + 1
+    chance, room, back, laws = np.empty(count), np.empty(2 * cells), np.empty((3, 2 * cells)), np.empty(0)
+    windows, lost = np.empty((count + 1, 3), np.int64), np.empty(count)
     for node in nodes:
         _chances(names[0], names[1], names[2], node, chance)
         cut, kept = min(shed / node[2], 1e-4), False
-        needed = _convolve(chance, units, names[3], cut, room, windows, False)
-        _, size, lowest = windows[-1]
-        for level in range(len(quantile)):
-            if quantile[level] < lowest:
-                for i in range(len(units)):
-                    out[level, i] += node[2] * chance[i] * (units[i] + names[3, i])
-            elif quantile[level] < lowest + size:
+        needed = _convolve(chance, units, part, cut, room, windows, np.bool_(False))
+        size, lowest = windows[count, 1], windows[count, 2]
+        for level, quantile in enumerate(quantiles):
+            for i in range(count):
+                lost[i] = chance[i] * (units[i] + part[i]) if quantile < lowest else 0.0
+            if lowest <= quantile < lowest + size:
                 if not kept:
-                    laws = laws if len(laws) >= needed else np.empty(needed)
-                    kept = _convolve(chance, units, names[3], cut, laws, windows, True) > 0
-                worth[lowest : quantile[level]] = 0.0
-                worth[quantile[level] : lowest + size] = node[2]
-                worth[quantile[level]] *= share[level]
-                _walk_back(chance, units, names[3], laws, windows, back, out[level])
+                    laws = laws if len(laws) >= needed else np.empty(2 * needed)
+                    kept = _convolve(chance, units, part, cut, laws, windows, np.bool_(True)) > 0
+                _add_once_beyond(chance, units, part, laws, windows, quantile, lost)
+                _add_until_beyond(chance, units, part, laws, windows, quantile, shares[level], cut, back, lost)
+            for i in range(count):
+                out[level, i] += node[2] * lost[i]

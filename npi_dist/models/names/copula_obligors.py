@@ -78,18 +78,13 @@ def _rating_fault(written: Mapping[str, str]) -> tuple[str, str] | None:
 
 def _record_for(factors: Sequence[FactorRow] | None, headings: Sequence[str]) -> type[Record]:
     found = prefixed("loading", headings)
-    raise_any(_heading_faults(factors, found, headings))
+    raise_any(_heading_faults(factors, found))
     record = with_columns(CopulaObligor, [LOADING + factor for factor in found.values()], Loading)
     record.headers = {**record.headers, **{squeeze(heading): LOADING + factor for heading, factor in found.items()}}
     return record
 
 
-def _heading_faults(
-    factors: Sequence[FactorRow] | None, loadings: Mapping[str, str], headings: Sequence[str]
-) -> Iterator[Fault]:
-    if not {"pd", *_RATINGS}.intersection(map(CopulaObligor.key_for, headings)):
-        cure = f"Add it, or `pd_strength` for a rating such as BBB+, or one of {', '.join(AGENCIES)}"
-        yield Fault((), f"the column pd is missing. {cure}")
+def _heading_faults(factors: Sequence[FactorRow] | None, loadings: Mapping[str, str]) -> Iterator[Fault]:
     if len(loadings) > MOST_FACTORS:
         yield Fault((), f"there are loadings on {len(loadings):,} factors. Give at most {MOST_FACTORS}")
     known = [row.factor for row in factors or ()]
@@ -106,6 +101,10 @@ def _heading_faults(
 
 
 def _row_faults(factors: Sequence[FactorRow] | None, table: LongTable) -> Iterator[Fault]:
+    if not {"pd", *_RATINGS}.intersection(table):
+        cure = f"Add it, or `pd_strength` for a rating such as BBB+, or one of {', '.join(AGENCIES)}"
+        yield Fault((), f"the column pd is missing. {cure}")
+        return
     yield from name_faults(table)
     names, lgd, std = table["name"], table["lgd"], table.numbers("lgd_std", 0)
     written, which = _written_ratings(table)

@@ -31,7 +31,7 @@ from npi_dist.models.names.results import contribution_variables, name_results
 
 # Work is counted in cells of a convolution, of which a core does one or two billion a second.
 _WORK = 6e9  # for the total's last period, and as much again for all the others
-_MOST_WORK = 4e11
+_LITTLE_WORK, _MOST_WORK = 3e8, 4e11
 _WORK_A_NAME = 150  # at a node, besides its cells
 _MOST_NAMES = 50_000
 _KEPT_CELLS = 3e7  # of one node's laws, which contributions hold all at once
@@ -163,7 +163,8 @@ class _Pool:
         unit = max(min(affordable, coarsest), total / 2**20)
         if own and own >= unit / 4:
             return _Grid(own, True)
-        return _Grid(float(f"{max(unit, 1e-4 * std):.2g}"), False)
+        ample = min(2.5e-4 * std, spans.sum() / _LITTLE_WORK)
+        return _Grid(float(f"{max(unit, ample):.2g}"), False)
 
     def solve(self, grid: _Grid, *, contributions: bool) -> Solved:
         tails, certain = self._tails, math.fsum(self._certain)
@@ -221,7 +222,7 @@ def _check_work(job: CopulaJob, final: _Pool, grid: _Grid, others: float) -> Non
     """`others` is the size of the other periods and pools together, over that of the total in the last period."""
     work, busiest, cells = final.work(grid)
     least = final.work(final.grid(job.loss_unit, 1))[0]
-    work = work * (1 + min(len(job.levels), 1 + len(job.levels) / 2) * job.contributions) + least * others
+    work = work * (1 + (3 + len(job.levels)) * job.contributions) + least * others
     if work > _MOST_WORK or cells > MOST_CELLS or (job.contributions and busiest > _MOST_KEPT_CELLS):
         cure = "give a larger loss_unit" if job.loss_unit else "fewer names, periods or pools"
         raise _refusal("would take too long, or too much memory, for a job this large", cure)

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, PlainValidator, ValidationInfo
 from npi_dist.errors import JobWarning
 from npi_dist.inputs.fields import Fraction, Name, Record, number, squeeze
 from npi_dist.inputs.long_tables import Layout, LongTable, faults_at, read_long_table
+from npi_dist.inputs.tables import header_score
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.names.obligors import (
@@ -46,7 +47,7 @@ def _check_sectors(sectors: dict[str, float]) -> dict[str, float]:
 
 def _record_for(sectors: Mapping[str, float], headings: Sequence[str]) -> type[Record]:
     record = with_columns(SectorObligor, weight_keys(sectors), Fraction)
-    raise_any(_heading_faults(sectors, {heading: record.key_for(heading) for heading in headings}))
+    raise_any(_stray_weights(sectors, [heading for heading in headings if not header_score(record, [heading])[1]]))
     for heading in headings:
         if squeeze(heading) == "lgdstd":
             doubt = (
@@ -56,19 +57,18 @@ def _record_for(sectors: Mapping[str, float], headings: Sequence[str]) -> type[R
     return record
 
 
-def _heading_faults(sectors: Mapping[str, float], keys: Mapping[str, str | None]) -> Iterator[Fault]:
-    for heading, sector in prefixed("weight", [heading for heading, key in keys.items() if key is None]).items():
+def _stray_weights(sectors: Mapping[str, float], unread: Sequence[str]) -> Iterator[Fault]:
+    for heading, sector in prefixed("weight", unread).items():
         if squeeze(sector).strip("%") or not sectors:
             cure = "Give its variance in `sectors`, or remove the column: what the weights leave of 1 is specific risk"
             yield Fault(
                 (), f"the column {heading!r} is for no sector of the job.{did_you_mean(sector, sectors)} {cure}"
             )
-    for sector, key in zip(sectors, weight_keys(sectors), strict=True):
-        if key not in keys.values():
-            yield Fault((), f"the sector {sector!r} has no column. Add {key}, or take it out of `sectors`")
 
 
 def _row_faults(keys: Sequence[str], table: LongTable) -> Iterator[Fault]:
+    if absent := [key for key in keys if key not in table]:
+        yield Fault((), f"there is no column {', '.join(absent)}. Give each of `sectors` one, or take the sector out")
     yield from name_faults(table)
     if keys:
         total: Any = sum(table.numbers(key, 0) for key in keys)
