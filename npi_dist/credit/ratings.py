@@ -32,6 +32,8 @@ _WORD = (
     r"|watch|rw[npe]|rur|exp|sf|superior|excellent|good|fair|marginal|weak|poor"
 )
 _REMARK = re.compile(rf"(?: ?\((?:{_WORD})\)|(?: ?[/,] ?| )(?:{_WORD})| ?/?\*[+-]?| ?u| ?sf| [IVX]+)$", re.IGNORECASE)
+_SHORT_TERM = re.compile(r" ?/ ?(?:A-[123]\+?|F[123]\+?|P-[123]|--)$")  # as in A+/Stable/A-1
+_LONGEST = 80
 
 
 def read_rating(agency: str, text: str) -> str | None:
@@ -40,10 +42,10 @@ def read_rating(agency: str, text: str) -> str | None:
     if rating.upper() in _NO_RATING:
         return None
     rating = rating.removeprefix("(P)").strip()
-    while remark := _REMARK.search(rating):
+    while len(rating) <= _LONGEST and (remark := _REMARK.search(rating) or _SHORT_TERM.search(rating)):
         rating = rating[: remark.start()]
 
-    if agency == "am_best" and rating.lower() in STRENGTHS and rating.islower():
+    if agency == "am_best" and rating in (*STRENGTHS, "cc", "c"):
         raise ValueError(
             f"{text!r} is in lower case, which is AM Best's issuer credit scale and not its financial strength scale. "
             "Give the financial strength rating (the issuer rating a+ goes with A, not A+)"
@@ -58,7 +60,7 @@ def read_rating(agency: str, text: str) -> str | None:
             "or give a pd_strength in place of ratings"
         )
     raise ValueError(
-        f"{text!r} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"
+        f"{text!r:.80} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"
     )
 
 

@@ -113,19 +113,19 @@ class Asides:
             if isinstance(label := row.get(key), str) and re.search(_SUSPECT, label)
         }
         plain = {index for index, (_, label) in labels.items() if _TOTAL.fullmatch(label)}
-        blank = [
-            index for index, row in rows.items() if self._keys and self._keys[0] not in row and index not in labels
-        ]
+        summaries = {index for index, (_, label) in labels.items() if re.match(_SUMMARY, label.lower())}
+        blank = [index for index, row in rows.items() if index not in labels and row.keys().isdisjoint(self._keys[:1])]
         data = np.ones(len(self._numbers), bool)
         data[[*self.dropped, *plain, *blank]] = False
-        last = max(np.flatnonzero(data)[-1:].tolist(), default=0)
-        totals, start = [], 0
-        for index in sorted([*labels, *blank[-_MOST_BLANK:]]):
+        last = int(np.flatnonzero(data).max(initial=0))
+        totals, doubtful, start = [], [], 0
+        if last in summaries and last - 1 in plain:  # an average under the total
+            totals, data[last] = [last], False
+        for index in sorted({*labels, *blank[-_MOST_BLANK:]} - {*totals}):
             key, label = labels.get(index, ("", ""))
             whole = self._adds_up(index, data, slice(None))
             adds_up = whole or (bool(label) and self._adds_up(index, data, slice(start, index)))
-            follows = index - 1 in totals[-1:] and index >= last - 1 and bool(re.match(_SUMMARY, label.lower()))
-            if follows or (adds_up and (index in plain or not label)):
+            if adds_up and (index in plain or not label):
                 totals.append(index)
             elif adds_up or index in plain:
                 why = "holds the sum of other rows" if adds_up else "is kept for the sum, which is computed"
@@ -133,11 +133,13 @@ class Asides:
                 self.problems.append((self._numbers[index], self._header.say(self._numbers[index], [key], fault)))
                 self.dropped.add(index)
             else:
-                if label and index == last > 1:
-                    self._warn([self._numbers[index]], f"{label!r} is read as data. Delete the row if it is a summary")
+                doubtful += [index] if label and (index not in summaries or index == last > 1) else []
                 continue
             data[index], start = False, index + 1
-        self._leave_out(totals, "the total of other rows")
+        self._leave_out(sorted(totals), "the total of other rows")
+        if doubtful:
+            doubt = f"read as data, despite a name such as {labels[doubtful[0]][1]!r:.80}. Delete any summary"
+            self._warn(self._numbers[doubtful], doubt)
         if last > 2 and last not in labels and self._adds_up(last, data, slice(None), least=1000, rounding=1e-9):
             self._warn([self._numbers[last]], "it equals the sum of the rows above. Delete it if it is their total")
 

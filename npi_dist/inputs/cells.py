@@ -40,10 +40,10 @@ def is_blank(cell: Any) -> bool:
 
 
 def tidy(cell: Any) -> Any:
-    """Without its padding, and without the ="007" that keeps a spreadsheet from taking text for a number."""
+    """Without padding, no-break spaces, or the ="007" that keeps a spreadsheet from taking text for a number."""
     if not isinstance(cell, str):
         return cell
-    text = cell.strip(PADDING)
+    text = cell.strip(PADDING).replace("\xa0", " ")
     if text in ERROR_TEXTS:
         return formula_error(text)
     return text[2:-1] if len(text) > 2 and text.startswith('="') and text.endswith('"') else text

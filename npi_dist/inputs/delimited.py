@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -11,7 +11,7 @@ from pathlib import Path
 from npi_dist.errors import InputError
 from npi_dist.inputs.cells import TOP_ROWS, Cells, Score
 from npi_dist.inputs.frame_rows import FrameRows
-from npi_dist.inputs.limits import MOST_CELLS, check_shape
+from npi_dist.inputs.limits import MOST_CELLS, MOST_COLUMNS, check_shape
 
 _DELIMITERS = ",;\t|"
 _LONG_TEXT = 1_000_000  # characters
@@ -45,9 +45,15 @@ def _best(top: list[str], delimiter: str, score: Score) -> tuple[int, int]:
 
 
 def _by_row(path: Path, lines: Iterable[str], delimiter: str) -> list[list[str]]:
+    def narrow() -> Iterator[str]:
+        for line in lines:
+            if len(line) > MOST_COLUMNS:
+                check_shape(path, 1, line.count(delimiter) + 1)
+            yield line
+
     rows: list[list[str]] = []
     try:
-        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True):
+        for row in csv.reader(narrow(), delimiter=delimiter, skipinitialspace=True, strict=True):
             rows.append(row)
     except csv.Error as error:
         fault = "a cell is too long, or " * ("limit" in str(error)) + f"the quotes do not pair up ({error})"

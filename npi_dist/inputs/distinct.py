@@ -1,4 +1,4 @@
-"""A long column as its cells less their repeats, with the texts kept in Arrow, where they need no Python object each."""
+"""A long column without its repeats. Its texts stay in Arrow, where they need no Python object each."""
 
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -145,6 +145,8 @@ def _tidied(codes: NDArray[Any], texts: Any, others: list[Any], blanks: Collecti
     texts = arrow.utf8_trim(texts, PADDING)
     empty = arrow.is_in(texts, pyarrow.array(["", *blanks], _TEXT)).to_numpy(zero_copy_only=False)
     odd = arrow.or_(arrow.starts_with(texts, '="'), arrow.is_in(texts, pyarrow.array(ERROR_TEXTS, _TEXT)))
+    if (_bytes_of(texts)[0] > 127).any():
+        texts = arrow.replace_substring(texts, "\xa0", " ")
     moved = np.flatnonzero(odd.to_numpy(zero_copy_only=False))
     empty[moved] = True
     others = [tidy(cell) for cell in (*others, *texts.take(moved).to_pylist())]

@@ -1,20 +1,22 @@
 """A table's header: where it is, and which key each column gives."""
 
+import re
 import warnings
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from npi_dist.errors import InputError, JobWarning
-from npi_dist.inputs.cells import TOP_ROWS, Cells, is_blank, tidy
+from npi_dist.inputs.cells import TOP_ROWS, Cells, Spoilt, is_blank, tidy
 from npi_dist.inputs.fields import Record, squeeze
 from npi_dist.inputs.grids import Grid
 from npi_dist.inputs.numbers import decipher
-from npi_dist.inputs.sections import holds_text, section_headings
+from npi_dist.inputs.sections import holds_numbers, holds_text, section_headings
 from npi_dist.inputs.units import Unit, objection, stems
 from npi_dist.inputs.validation import unsupported
 
@@ -59,7 +61,12 @@ class Header:
         self.width = max(index for index, heading in enumerate(self.headings) if heading) + 1
         self.place = f"{grid.source}, row {self.header + grid.first_row}"
         self.columns = self._find_columns()
+        for at, cell in enumerate(top[self.header]):
+            if isinstance(tidy(cell), Spoilt):
+                doubt = f"column {at + 1} is ignored, as its heading is a formula without a value"
+                warnings.warn(f"{self.place}: {doubt}", JobWarning, stacklevel=1)
         self.units = {key: meaning(record, self.headings[at])[1] for key, at in self.columns.items()}
+        self._check_no_units(next(iter(top[self.header + 1 :]), ()))
         for cells in top[max(self.header - 1, 0) : self.header] + top[self.header + 1 : self.header + 2]:
             self._check_one_row(cells)
 
@@ -128,6 +135,13 @@ class Header:
             if unheaded and key in self.record.model_fields and key not in self.columns and self._under(at):
                 raise InputError(f"{self.place}: the heading {heading!r} is not in this row. Put all headings in one")
 
+    def _check_no_units(self, below: Cells) -> None:
+        numeric = [at for key, at in self.columns.items() if holds_numbers(self.record, key) and at < len(below)]
+        texts = [text for at in numeric if (text := heading_of(below[at]).strip("-"))]
+        if texts and all("x" in dict(stems(f"x {text}")) for text in texts):
+            cure = 'Move each into its heading, as in "pd (%)", and delete that row'
+            raise InputError(f"{self.place}: the row under the header holds units. {cure}")
+
     def _under(self, column: int) -> list[Any]:
         """A column's filled cells."""
         rows = self.grid.rows[self.header + 1 :]
@@ -146,10 +160,10 @@ def _lookalikes(record: type[Record], found: Collection[str], ignored: Sequence[
     absent = {heading: key for heading, key in keys.items() if key not in given}
     alike = {}
     for heading in filter(None, ignored):
-        text, before_remark = squeeze(heading), squeeze(heading.replace("[", "(").partition("(")[0])
+        text, words = squeeze(heading), [squeeze(word) for word in re.split(r"[\s_(\[/-]+", heading)]
         # A term has a default, so "Balloon amount" or "Coverage" must not be passed over in silence.
         partly = [each for each in absent if min(len(each), len(text)) >= 5 and (each in text or each.startswith(text))]
-        remarked = [before_remark] * (before_remark in absent)
-        for match in remarked or get_close_matches(text, absent, 1, 0.75) or partly[:1] * bool(inside):
+        remarked = [each for each in (*accumulate(words), words[-1]) if each in absent]  # "S&P LT", "Rating (Fitch)"
+        for match in remarked[:1] or get_close_matches(text, absent, 1, 0.75) or partly[:1] * bool(inside):
             alike[absent[match]] = heading
     return alike

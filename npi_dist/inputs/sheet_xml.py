@@ -111,7 +111,7 @@ class SheetXml:
             check_unpacked(self._source, sum(sizes[index] for index in used if index < len(sizes)))
 
     def spoilt(self) -> Iterator[tuple[Place, Spoilt]]:
-        for found in self._find(rb"""t=["']e["'](?:[^>]*(?<!/)>(?:(?!</~c>).)*?<~v>([^<]*))?"""):
+        for found in self._find(rb"""t=["']e["'][^<>]*(?<!/)>(?!</)(?:(?:(?!</~c>).)*?<~v>([^<]*))?"""):
             if self._tag_at(found.start()).startswith(b"<%sc" % self._prefix):
                 shown = html.unescape((found[1] or b"").decode(errors="replace"))
                 yield self._place(found.start(), formula_error(shown)), formula_error(shown)

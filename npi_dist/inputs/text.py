@@ -55,6 +55,18 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
+def _from_code_page(path: Path, raw: bytes) -> str:
+    as_utf8 = raw.decode(errors="replace")
+    strays = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) > 2 * strays:
+        line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+        cure = "Type its accents again, or give a table's `encoding`"
+        raise InputError(f"{path}, line {line}: this is not UTF-8, though most of the file is. {cure}")
+    text, cure = raw.decode("cp1252"), "If its accents are wrong, give a table's `encoding`"
+    warnings.warn(f"{path}: not UTF-8, so read as Windows-1252. {cure}", JobWarning, stacklevel=1)
+    return text
+
+
 def decode(path: Path, raw: bytes, encoding: str | None = None) -> str:
     """By the byte-order mark, else by `encoding`, else as UTF-16 or UTF-8, else as Windows-1252 with a warning."""
     stated = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding) or _unmarked_utf16(raw)
@@ -65,8 +77,7 @@ def decode(path: Path, raw: bytes, encoding: str | None = None) -> str:
         except UnicodeError:
             if stated or b"\0" in raw:
                 raise
-            text = raw.decode("cp1252")
-            warnings.warn(f"{path}: not UTF-8, so read as Windows-1252. Check its accents", JobWarning, stacklevel=1)
+            text = _from_code_page(path, raw)
     except LookupError:
         raise InputError(f"{path}: {encoding!r} is not an encoding. Use a name such as 'utf-8' or 'cp1250'") from None
     except UnicodeError:

@@ -144,5 +144,5 @@ def test_columns_read_as_rows_do(rows):
         except InputError:
             return "refused"
 
-    by_rows = outcome(lambda: [dict(row) for row in Reader(Amounts, grid, None).rows(lambda _: iter(()))])
+    by_rows = outcome(lambda: [dict(row) for row in Reader(Amounts, grid, None).rows()])
     assert outcome(by_columns) == by_rows

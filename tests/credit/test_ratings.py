@@ -48,6 +48,7 @@ def test_figure_3(ratings, share, base, downgrade):
         ("fitch", {"A(EXP)": "A", "A-sf": "A-", "A–": "A-", "AAAsf": "AAA", " a+ ": "A+", "A/Watch Neg": "A"}),
         ("moodys", {"Baa1 STAB": "Baa1", "Baa3u": "Baa3", "(P)Baa1": "Baa1", "Aa3 (sf)": "Aa3", "BAA1": "Baa1"}),
         ("am_best", {"A (Excellent)": "A", "A- (Excellent) XV": "A-", "A u": "A", "A++ (Superior)": "A++"}),
+        ("sp", {"A+/Stable/A-1": "A+", "AA-/A-1+": "AA-", "BBB/Negative/--": "BBB"}),
         ("sp", dict.fromkeys(["NR", "WR", "WD", "--", "n/a", "#N/A N/A", ""])),
     ],
 )
@@ -60,6 +61,7 @@ def test_ratings_as_people_write_them(agency, readings):
     [
         ("am_best", "a+", "issuer credit scale"),
         ("am_best", "aa-", "issuer credit scale"),
+        ("am_best", "c", "issuer credit scale"),
         ("am_best", "AA", "not a rating of AM Best"),
         ("sp", "SD", "means default"),
         ("moodys", "Ca", "below the scale"),
@@ -83,3 +85,14 @@ def test_any_text_is_refused_or_read_as_a_rating_that_it_starts_with(agency, tex
     if rating is not None:
         assert text.strip().upper().startswith(rating.upper())
         assert 0 <= notch_of(agency, rating) < len(STRENGTHS)
+
+
+@given(
+    st.integers(0, len(STRENGTHS) - 1),
+    st.sampled_from(["", " ", "(P)"]),
+    st.lists(st.sampled_from([" *-", " *+", "u", " (sf)", "/Negative", " STAB", "(EXP)", " (CwPositive)"]), max_size=3),
+    st.sampled_from("-–−"),
+)
+def test_no_remark_moves_a_rating(notch, before, remarks, dash):
+    written = before + STRENGTHS[notch].upper().replace("-", dash) + "".join(remarks)
+    assert notch_of("sp", read_rating("sp", written)) == notch

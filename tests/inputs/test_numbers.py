@@ -54,3 +54,20 @@ def test_any_written_number_reads_back(value, marks):
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_any_float_reads_back_to_the_bit(value):
     assert float(read_number(repr(value))[0]) == value
+
+
+@given(st.text("0123456789.,' -%€e()", max_size=12), st.sampled_from([None, UNDECIDED, ".", ","]))
+def test_any_text_is_refused_or_keeps_its_digits_and_its_sign(text, mark):
+    try:
+        value, _ = read_number(text, mark)
+    except ValueError:
+        return
+    mantissa = text.partition("e")[0]
+    assert "".join(map(str, value.as_tuple().digits)).lstrip("0") == "".join(filter(str.isdigit, mantissa)).lstrip("0")
+    assert not value or (value < 0) == ("-" in mantissa or "(" in mantissa)
+
+
+@given(st.integers(1, 999), st.integers(0, 999), st.sampled_from(".,"))
+def test_three_digits_after_a_lone_mark_are_never_guessed(whole, rest, mark):
+    with pytest.raises(ValueError, match="could be"):
+        read_number(f"{whole}{mark}{rest:03}", UNDECIDED)
