@@ -1,6 +1,7 @@
 """Agency ratings as people write them, and their notches on the scale of PD strengths. Notch 0 is the strongest."""
 
 import re
+from functools import lru_cache
 
 # fmt: off
 STRENGTHS = ("aaa", "aa+", "aa", "aa-", "a+", "a", "a-", "bbb+", "bbb", "bbb-", "bb+", "bb", "bb-", "b+", "b", "b-",
@@ -36,6 +37,7 @@ _SHORT_TERM = re.compile(r" ?/ ?(?:A-[123]\+?|F[123]\+?|P-[123]|--)$")  # as in 
 _LONGEST = 80
 
 
+@lru_cache(1024)
 def read_rating(agency: str, text: str) -> str | None:
     """The bare rating, without its watch, outlook or other remarks; None where the text says there is none."""
     rating = " ".join(text.translate(_DASHES).split())

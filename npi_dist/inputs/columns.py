@@ -111,8 +111,8 @@ class Columns:
 
         keys = label_keys(self._header)
         labelled = [self._cells[key].matches(suspect_pattern(self._header, key)) for key in keys]
-        unlabelled = np.flatnonzero(self.blank(keys[0]))[-_MOST_WORDED:] if keys else []
-        suspects = sorted({*np.flatnonzero(np.any(labelled, axis=0)).tolist(), *map(int, unlabelled)})
+        unlabelled = np.flatnonzero(self.blank(keys[0]))[-_MOST_WORDED:].tolist() if keys else []
+        suspects = sorted({*np.flatnonzero(np.any(labelled, axis=0)).tolist(), *unlabelled})
         asides = Asides(self._header, self._numbers, row, amounts, suspects)
         self._problems += asides.problems
         if asides.dropped:

@@ -51,11 +51,12 @@ def check_percentages(header: Header, cells: Mapping[str, Iterable[Any]], mark: 
     doubtful = []
     for key, column in cells.items():
         if header.units[key].places == 2:
-            largest = max((abs(amount_of(cell, mark) or 0) for cell in column if is_bare(cell)), default=0)
+            amounts = (amount_of(cell, mark) for cell in column if is_bare(cell))
+            largest = max((abs(float(each)) for each in amounts if each), default=0.0)
             if largest > (HIGHEST_PLAIN_RATIO if key == "solvency_ratio" else 1):
                 return
             if largest:
-                fault = f"{largest} could be {largest}% or, as a fraction, {float(100 * largest):g}%"
+                fault = f"{largest:g} could be {largest:g}% or, as a fraction, {100 * largest:g}%"
                 cure = f"Write % in each cell, or head the column {key} if it holds fractions"
                 doubtful.append(header.say(None, [key], f"{fault}. {cure}"))
     if doubtful:

@@ -37,7 +37,7 @@ def currency_of(unit: str) -> str:
     return _SYMBOLS.get(unit, unit)
 
 
-@lru_cache(4096)
+@lru_cache(2**16)  # a cell is looked at for the mark, for the totals, and for its value
 def decipher(text: str) -> Written:
     if len(text) > _LONGEST:
         return Written({}, "")

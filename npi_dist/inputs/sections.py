@@ -18,6 +18,8 @@ def section_headings(record: type[Record]) -> dict[str, str]:
 def nested(record: type[Record], cells: Mapping[str, Any]) -> dict[str, Any]:
     """A plain cell under a section's own heading, such as `airline`, is its name, or a label if it takes no name."""
     parts, split = _parts(record)
+    if not parts and "." not in "".join(cells):
+        return dict(cells)
     fields = record.model_fields
     row: dict[str, Any] = {}
     sections: dict[str, dict[str, Any]] = {}

@@ -158,13 +158,11 @@ class Reader(Header, Generic[Row]):
         }
         cells, lengths, problems = {}, {}, []
         for number, row in enumerate(self.grid.rows[start:], start + self.grid.first_row):
-            values = {key: tidy(row[at]) for key, at in self.columns.items() if at < len(row)}
-            values = {
-                key: cell
-                for key, cell in values.items()
-                if cell is not None
-                and not (isinstance(cell, str) and (not cell or (cell in NO_VALUE and key in optional)))
-            }
+            values = {}
+            for key, at in self.columns.items():
+                cell = tidy(row[at]) if at < len(row) else None
+                if (cell and not (key in optional and cell in NO_VALUE)) if isinstance(cell, str) else cell is not None:
+                    values[key] = cell
             if self.grid.delimited and not all(map(is_blank, row[self.width :])):
                 problems.append((number, self.say(number, (), LONG_ROW)))
             elif values:
