@@ -66,6 +66,9 @@ _DESCRIPTIONS = {
     "loss_mean_exact": ("mean of the cumulative loss, by quadrature", MONEY),
     "insurer_expected_loss": ("part of the book's mean final loss that the insurer leaves unpaid", MONEY),
     "insurer_shortfall_contribution": ("part of the book's final shortfall that the insurer leaves unpaid", MONEY),
+    "obligor": ("obligor", NUMBER),
+    "shortfall_contribution": ("obligor's part of the total's final shortfall", MONEY),
+    "pool_shortfall_contribution": ("pool's part of the total's final shortfall", MONEY),
     "accord": ("Basel formula: the proposals of January and November 2001, Basel II or Basel III", NUMBER),
     "approach": ("IRB approach: with the supervisor's LGD (foundation), or the segment's own (advanced)", NUMBER),
     "capital_model": ("99.9% quantile of the first year's loss, less its mean", MONEY),
@@ -89,10 +92,10 @@ def coordinates(**labels: Any) -> dict[str, xr.Variable]:
 
 
 def distribution(
-    measure: Measure, tally: Tally, levels: Sequence[float], *, intervals: bool
+    measure: Measure, tally: Tally, levels: Sequence[float], *, intervals: bool, squares: Tally | None = None
 ) -> Mapping[str, xr.Variable]:
     """A measure's moments, quantiles and shortfalls, named `<measure>_<statistic>`."""
-    found = moment_statistics(tally) | tail_statistics(tally, measure.binnings, levels)
+    found = moment_statistics(tally, squares) | tail_statistics(tally, measure.binnings, levels, squares)
     kept = {name: values for name, values in found.items() if intervals or not name.startswith("quantile_")}
     return labelled_statistics(measure, kept, max(binning.precision for binning in measure.binnings))
 
