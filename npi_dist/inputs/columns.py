@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from npi_dist.errors import InputError
 from npi_dist.inputs.asides import Asides, label_keys, suspect_pattern
-from npi_dist.inputs.cells import NO_VALUE, Percent, Spoilt
+from npi_dist.inputs.cells import NO_VALUE, Spoilt
 from npi_dist.inputs.conventions import Samples, check_percentages, date_order, decimal_mark, in_unit
 from npi_dist.inputs.dates import DateStyle
 from npi_dist.inputs.distinct import Distinct, read_column, row_lengths
@@ -169,12 +169,10 @@ class Columns:
 
 def _pass_together(column: Distinct, amounts: NDArray[np.float64], used: Mask, check: Rule) -> Mask:
     """A number's rule is a unit and a range, so among cells that are written alike the extremes stand for all."""
-    shapes, firsts = column.shapes
-    kinds = np.append(shapes, np.array([len(firsts) + isinstance(cell, Percent) for cell in column.others], int))
     usable = used & np.isfinite(amounts)
     cells = pd.Series(amounts[usable], np.flatnonzero(usable))
     # The rule may also ask for whole numbers.
-    groups = 2 * kinds + (np.modf(amounts)[0] != 0)
+    groups = 2 * column.kinds() + (np.modf(amounts)[0] != 0)
     alike, failed = cells.groupby(groups[usable]), []
     for code in {*alike.idxmin(), *alike.idxmax()}:
         try:

@@ -25,8 +25,9 @@ _UNHASHABLE = (bool, np.bool_, list, dict, set, np.ndarray)  # to a hash table T
 class Distinct:
     """`codes` gives each row's index into `texts` followed by `others`, or -1 for a blank."""
 
-    def __init__(self, codes: NDArray[Any], texts: Any, others: list[Any]) -> None:
+    def __init__(self, codes: NDArray[Any], texts: Any, others: list[Any], *, numeric: bool = False) -> None:
         self.codes, self.texts, self.others = codes, texts, others
+        self._numeric = numeric  # all the others are plain numbers
 
     def __len__(self) -> int:
         return len(self.texts) + len(self.others)
@@ -83,7 +84,13 @@ class Distinct:
         values = written.cast("float64").to_numpy() * signs[shapes]
         picked = np.flatnonzero(np.isin(shapes, one_by_one))
         values[picked] = [float(read_number(text, mark)[0]) for text in self.texts.take(picked).to_pylist()]
-        return np.append(values, [_amount(cell) for cell in self.others])
+        return np.append(values, self.others if self._numeric else [_amount(cell) for cell in self.others])
+
+    def kinds(self) -> NDArray[np.int64]:
+        """A number for each cell, shared by those that are written alike."""
+        shapes, firsts = self.shapes
+        percent = [False] * len(self.others) if self._numeric else [isinstance(cell, Percent) for cell in self.others]
+        return np.append(shapes, len(firsts) + np.array(percent, bool))
 
     def mapped(self, change: Callable[[Any], Any]) -> "Distinct":
         return _of_cells(self.codes, [change(cell) for cell in self.cells()], ())
@@ -113,6 +120,8 @@ def read_column(rows: Sequence[Cells], at: int, blanks: Collection[str] = ()) ->
     if head or tail or body.dtype == object:
         return _of_objects([*head, *body.astype(object), *tail], blanks)
     codes, cells = pd.factorize(body)
+    if body.dtype.kind in "fiu":
+        return Distinct(codes, pyarrow.array([], _TEXT), cells.tolist(), numeric=True)
     return _of_cells(codes, cells.tolist(), blanks)
 
 

@@ -80,7 +80,7 @@ def _decimal(value: Any, info: ValidationInfo, *, percent: bool = False, money: 
     if isinstance(value, str):
         number, unit = read_number(value, (info.context or {}).get("decimal"))
     elif isinstance(value, Percent):
-        number, unit = Decimal(repr(value.fraction)), "%"
+        number, unit = Decimal(repr(value.fraction)), "%" * money
     elif isinstance(value, numbers.Integral) and not isinstance(value, bool):
         number = Decimal(int(value))
     elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):

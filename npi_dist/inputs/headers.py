@@ -40,8 +40,10 @@ def meaning(record: type[Record], heading: str) -> tuple[str | None, Unit]:
     whole = record.key_for(heading)
     for stem, unit in stems(heading):
         key = record.key_for(stem) or (record.key_for(f"{stem} months") if unit.time else None)
-        # Where the heading is a key as it stands, its last word belongs to that key, or to a name in it.
-        if key and not holds_text(record, key) and (whole is None or unit.places or (key == whole and unit.currency)):
+        # Where the heading is a key as it stands, its last word may belong to a name in it, as in "share_Captive BP".
+        beyond_doubt = unit.places and re.search(r"[%(\[]", heading[len(stem) :])
+        key = key or (whole if beyond_doubt else None)
+        if key and not holds_text(record, key) and (whole is None or beyond_doubt or (key == whole and unit.currency)):
             return key, unit
     return whole, Unit()
 

@@ -141,3 +141,12 @@ def test_a_long_text_with_its_title_total_and_footnote(read, monkeypatch):
     text = as_csv([["Loans"], [], ["name", "exposure", "pd"], *body, total, [], ["Note: illustrative"]])
     assert read(text)[0] == loans
     assert "row 154, column pd" in read(text.replace('1,150.25",2.5%', '1,150.25",#REF!'))[0]
+
+
+def test_units_and_names_in_open_ended_headings(tmp_path):
+    (tmp_path / "d.csv").write_text(
+        "name,amount,years,Rate (%),aircraft_value,pd_strength,share_Captive BP,share_North (%)\nd,9,1,5.5,9,b,0.4,60"
+    )
+    insurers = [{"name": name, "sp": "A"} for name in ("Captive BP", "North")]
+    deal = load_job({"model": "npi", "insurers": insurers, "deals": tmp_path / "d.csv"}).deals[0]
+    assert (deal.loan.rate, deal.shares) == (0.055, {"Captive BP": 0.4, "North": 0.6})
