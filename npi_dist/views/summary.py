@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from npi_dist.views.names import names_summary
 from npi_dist.views.npi import npi_summary
 from npi_dist.views.portfolio import segment_summary
 from npi_dist.views.sweep import sweep_summary
-from npi_dist.views.tables import Summary, Table, byte_size, counted, duration
+from npi_dist.views.tables import Summary, Table, byte_size, counted, duration, exact_percent
 
 if TYPE_CHECKING:
     from npi_dist.run.estimate import Estimate
@@ -20,10 +21,15 @@ _SUMMARIES = {"npi": npi_summary, "creditrisk+": segment_summary}
 def summarise(results: xr.Dataset) -> Summary:
     attributes = results.attrs
     job = json.loads(attributes["job"])
-    heading, *rest = (sweep_summary if job.get("sweep") else _SUMMARIES[attributes["model"]])(results, job)
+    of_model = names_summary if "obligors" in job else _SUMMARIES[attributes["model"]]
+    heading, *rest = (sweep_summary if job.get("sweep") else of_model)(results, job)
     if job["engine"] == "exact":
         return [f"{heading}\nExact engine: nothing was sampled", *rest]
-    return [f"{heading}\n{counted(attributes['scenarios'], 'scenario')}, seed {attributes['seed']}", *rest]
+    sampling = f"{counted(attributes['scenarios'], 'scenario')}, seed {attributes['seed']}"
+    sampling += ", with importance sampling" * bool(job.get("importance_sampling"))
+    if job.get("target_error"):
+        sampling += f", run for a target error of {exact_percent(job['target_error'])}"
+    return [f"{heading}\n{sampling}", *rest]
 
 
 def summarise_estimate(estimate: "Estimate") -> Summary:

@@ -15,6 +15,7 @@ from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.models.names.job import CopulaJob
 from npi_dist.models.names.lattice import (
     MOST_CELLS,
+    NEGLIGIBLE,
     Solved,
     beyond_levels,
     coarse_grid_warning,
@@ -39,7 +40,6 @@ _MOST_KEPT_CELLS = 2e8
 _LISTED = 14  # names, up to which every set of defaults has a cell of its own
 _SHED = 1e-10  # of the rarest event that counts
 _CHUNK = 64  # nodes, between which an interrupt is heard
-_NEVER = 1e-100  # a PD that counts as none
 
 
 def solve_copula(job: CopulaJob, portfolio: CopulaPortfolio) -> tuple[xr.Dataset, list[str]]:
@@ -109,7 +109,7 @@ class _Pool:
     def __init__(self, loss: Floats, pd: Floats, loading: Floats, degrees: float | None, tails: Floats) -> None:
         self._tails, self._mean = tails, math.fsum(loss * pd)
         self._certain = np.where(pd == 1, loss, 0)
-        open_ = np.flatnonzero((loss > 0) & (pd > _NEVER) & (pd < 1))
+        open_ = np.flatnonzero((np.minimum(loss, pd) > NEGLIGIBLE) & (pd < 1))
         self._open = open_ = open_[np.argsort(loss[open_], kind="stable")]
         self._loss, self._pd = loss[open_], pd[open_]
         if len(open_) <= 1:  # one name's law owes nothing to the copula
@@ -175,7 +175,7 @@ class _Pool:
 
         units, part = self._steps(grid)
         names = np.array([self._latent.threshold, self._latent.loading, self._latent.rest, part])
-        shed = _SHED * self._rarest / (len(self._nodes) * len(units))
+        shed = _SHED * self._rarest * min(1, units[-1] + part[-1]) / (len(self._nodes) * len(units))
         chunks = np.split(self._nodes, range(_CHUNK, len(self._nodes), _CHUNK))
         law = np.zeros(units.sum() + len(units) + 1)
         for nodes in chunks:

@@ -18,6 +18,7 @@ from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
 from npi_dist.models.names.lattice import (
     MOST_CELLS,
+    NEGLIGIBLE,
     Solved,
     Tail,
     above,
@@ -38,7 +39,6 @@ _MOST_WORK = 2**31
 _FEWEST_CELLS, _USUAL_CELLS = 2**13, 2**21
 _WRAPPED = 1e-17  # the tilted probability beyond the grid
 _STEADY = 1e-30  # a factor with less variance is 1 to double precision
-_NEVER = 1e-100  # a PD that counts as none
 # Fractions of the steepest tilt, close together near both ends.
 _TILTS = np.unique([*2 ** -np.arange(0.25, 40, 0.25), *(1 - 2 ** -np.arange(1, 20, 0.5))])
 
@@ -152,7 +152,7 @@ def _solve(job: CreditRiskPlusJob, portfolio: SectorPortfolio, names: Integers, 
     """The total, or one of `among` pools."""
     wanted = job.contributions and len(names) == len(portfolio.pd)
     shares = np.zeros((len(names), len(tails))) if wanted else None
-    names = names[(portfolio.exposure[names] * portfolio.lgd[names] > 0) & (portfolio.pd[names] > _NEVER)]
+    names = names[np.minimum(portfolio.exposure[names] * portfolio.lgd[names], portfolio.pd[names]) > NEGLIGIBLE]
     if not names.size:
         return Solved([0, 0, 0, 0], np.zeros(len(tails)), np.zeros(len(tails)), contributions=shares)
 

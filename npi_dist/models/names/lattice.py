@@ -15,8 +15,9 @@ from npi_dist.tally.binning import NO_HISTOGRAM
 
 MOST_CELLS = 2**24
 ON_GRID = 1e-14  # the rounding in an exposure times an LGD, over a unit
+NEGLIGIBLE = 1e-100  # a PD or a loss that counts as none, since its powers are no floats
 _TIE = 1e-8  # a tail this near to 1 - level differs from it by the quadrature's error alone
-_ROUGH = 0.01
+_ROUGH, _ROUGH_BY_CHOICE = 0.01, 0.1
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def grid_precision(unit: float, quantile: Floats, losses: Floats, pd: Floats, va
     """An estimate of a quantile's relative error: a step, and the scatter of the steps that its defaults are off by."""
     defaults = np.minimum(len(losses), 1 + quantile * pd.sum() / (pd @ losses))
     size = np.maximum(quantile, np.sqrt(variance))
-    return float(np.max(unit * (1 + np.sqrt(defaults) / 2) / size))
+    return float(np.max(unit * (1 + np.sqrt(defaults) / 2) / np.maximum(size, NEGLIGIBLE)))
 
 
 def loss_variables(portfolio: Portfolio, series: Sequence[Solved], levels: int) -> dict[str, xr.Variable]:
@@ -119,7 +120,7 @@ def loss_variables(portfolio: Portfolio, series: Sequence[Solved], levels: int) 
 
 
 def coarse_grid_warning(total: Solved, loss_unit: float | None) -> list[str]:
-    if loss_unit or total.precision <= _ROUGH:
+    if total.precision <= (_ROUGH_BY_CHOICE if loss_unit else _ROUGH):
         return []
     return [
         f"the exact engine rounded the losses to steps of {total.unit:.3g}, which may move a quantile of the total by "
