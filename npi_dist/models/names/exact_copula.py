@@ -115,7 +115,7 @@ class _Pool:
         if len(open_) <= 1:  # one name's law owes nothing to the copula
             loading, degrees = np.zeros(len(loss)), None
         threshold = ndtri(self._pd) if degrees is None else stdtrit(degrees, self._pd)
-        self._latent = Latent(threshold, loading[open_], degrees)
+        self._latent = Latent(np.asarray(threshold, float), loading[open_], degrees)
         self._rarest = min(tails.min(), max(self._pd.max(initial=0), 1e-20))
 
     @cached_property
@@ -182,7 +182,7 @@ class _Pool:
             add_laws(names, units, nodes, shed, law)
 
         if grid.unit:
-            tail = tail_of(grid.unit * np.arange(len(law)), law, tails)
+            tail = tail_of(grid.unit * np.arange(len(law), dtype=float), law, tails)
             if shares is not None:
                 lost = np.zeros((len(tails), len(units)))
                 for nodes in chunks:
@@ -191,7 +191,7 @@ class _Pool:
         else:
             law, losses = law[: 2 ** len(units)], (np.arange(2 ** len(units))[:, None] & units > 0) * self._loss
             values, place = _distinct(losses.sum(axis=1))
-            tail = tail_of(values, np.bincount(place, law), tails)
+            tail = tail_of(values, np.bincount(place, law).astype(float), tails)
             if shares is not None:
                 for level, (at, share) in enumerate(zip(tail.at, tail.share, strict=True)):
                     shares[self._open, level] = (law * ((place > at) + share * (place == at))) @ losses / tails[level]

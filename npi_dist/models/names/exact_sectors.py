@@ -168,7 +168,7 @@ def _solve(job: CreditRiskPlusJob, portfolio: SectorPortfolio, names: Integers, 
             f"steps, which is too many for this job. {cure}, or use engine = 'simulation'"
         )
     transform = _Transform(banded, unit, tilt, math.ceil(reach / unit) + 2)
-    tail = tail_of(unit * np.arange(len(transform.law)), transform.law, tails)
+    tail = tail_of(unit * np.arange(len(transform.law), dtype=float), transform.law, tails)
     if shares is not None:
         shares[names] = banded.loss[:, None] * transform.defaults_in(tail) / tails
 
