@@ -24,6 +24,7 @@ ROUNDING = 1e-6  # by which weights, or the variance that loadings explain, may 
 LossUnit = Annotated[float, number(1e-24, 1e24, money=True)]
 AS_LISTS = PlainSerializer(LongTable.as_lists, return_type=Any)
 
+_BATCH = 1000  # names that are looked at together
 _SUM = re.compile(r"\b(?:(?:sub)?totals?|totale|sum|summe|gesamt\w*|portfolio|all)\b", re.IGNORECASE)
 _PREFIXED = re.compile(r"([^\W\d_]+)[\s_:.\-]*(.*)", re.DOTALL)
 
@@ -92,12 +93,11 @@ def pools_of(table: LongTable) -> tuple[list[str], np.ndarray[Any, np.dtype[np.i
 def name_faults(table: LongTable) -> Iterator[Fault]:
     """Also gives each name its one Unicode spelling. Only the unusual ones need meet the full rule."""
     names, check = table["name"], TypeAdapter(PoolName).validate_python
-    for index, name in enumerate(names.tolist()):
-        if not (name.isprintable() and len(name) <= 100 and unicodedata.is_normalized("NFC", name)) or (
-            "total" in name.casefold()
-        ):
+    for start in range(0, len(names), _BATCH):
+        batch = names[start : start + _BATCH].tolist()
+        for index, name in enumerate(batch, start) if _holds_unusual(batch) else ():
             try:
-                names[index] = check(name)
+                names[index] = check(name) if _holds_unusual([name]) else name
             except ValidationError as error:
                 yield from (Fault((index, "name"), each[1]) for each in explain(error, Obligor))
     if len(set(names.tolist())) < len(names):
@@ -114,6 +114,12 @@ def name_faults(table: LongTable) -> Iterator[Fault]:
         "name",
         lambda at: f"{names[at]!r} has the exposure of all the others together. Delete a totals row, or rename it",
     )
+
+
+def _holds_unusual(names: Sequence[str]) -> bool:
+    joined = " ".join(names)
+    plain = joined.isprintable() and unicodedata.is_normalized("NFC", joined) and max(map(len, names)) <= 100
+    return not plain or "total" in joined.casefold()
 
 
 def size_faults(table: LongTable, periods: int) -> Iterator[Fault]:
