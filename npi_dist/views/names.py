@@ -18,10 +18,7 @@ _MOST_NAMES, _MOST_POOLS, _MOST_PERIODS = 10, 30, 12
 def names_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     last = _largest_pools(results.isel(period=-1))
     total, has_pools = last.sel(pool="total"), results.sizes["pool"] > 1
-    moments, tail = total_moments(total), total_tail(total)
-    if job["engine"] == "exact":
-        moments = replace(moments, rows=[row for row in moments.rows if "standard error" not in row[0]])
-        tail = _without(tail, "95% interval")
+    moments, tail = total_tables(total)
     summary: Summary = [_copula_heading(job) if job["model"] == "copula" else _sectors_heading(job), moments, tail]
     if results.sizes["period"] > 1:
         summary.append(_over_time(results.sel(pool="total")))
@@ -29,13 +26,20 @@ def names_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
         summary.append(loss_by_pool(last, "pool"))
     if "shortfall_contribution" in last:
         top = last.sel(level=last["level"].values.max())
-        summary.append(_contributions(top["shortfall_contribution"], total, _MOST_NAMES))
+        summary.append(contributions_table(top["shortfall_contribution"], total, _MOST_NAMES))
         if has_pools:
-            summary.append(_contributions(top["pool_shortfall_contribution"][1:], total, _MOST_POOLS))
+            summary.append(contributions_table(top["pool_shortfall_contribution"][1:], total, _MOST_POOLS))
     summary.append(" ".join(_notes(results, job)))
-    for part in capital_summary(last, {**job, "segments": []}) if "capital_model" in last else ():
-        summary.append(replace(part, header=["Pool", *part.header[1:]]) if isinstance(part, Table) else part)
-    return summary
+    return summary + (capital_summary(last, job) if "capital_model" in last else [])
+
+
+def total_tables(total: xr.Dataset) -> tuple[Table, Table]:
+    """The moments and the tail, with their sampling errors unless the engine is exact."""
+    moments, tail = total_moments(total), total_tail(total)
+    if total.attrs["engine"] == "exact":
+        moments = replace(moments, rows=[row for row in moments.rows if "standard error" not in row[0]])
+        tail = _without(tail, "95% interval")
+    return moments, tail
 
 
 def _copula_heading(job: Mapping[str, Any]) -> str:
@@ -80,7 +84,7 @@ def _over_time(total: xr.Dataset) -> Table:
     return Table("Total loss over time, with its quantiles", header, rows)
 
 
-def _contributions(parts: xr.DataArray, total: xr.Dataset, most: int) -> Table:
+def contributions_table(parts: xr.DataArray, total: xr.Dataset, most: int) -> Table:
     kind, level = str(parts.dims[0]), parts["level"].item()
     whole = total["loss_shortfall"].sel(level=level).item() or math.nan
     order = np.argsort(-parts.values, kind="stable")[:most]
@@ -91,7 +95,9 @@ def _contributions(parts: xr.DataArray, total: xr.Dataset, most: int) -> Table:
     ]
     title = f"Contributions to the total's {exact_percent(level)} shortfall, by {kind}"
     title += f": the {most} largest of {len(parts):,}" * (len(parts) > most)
-    return Table(title, [kind.capitalize(), "Contribution", "% of shortfall", "Cumulative"], rows)
+    return Table(
+        title, [kind.capitalize(), "Contribution", "% of shortfall", "Cumulative"], rows, f"{kind}_contributions"
+    )
 
 
 def _notes(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[str]:
@@ -99,16 +105,20 @@ def _notes(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[str]:
         "Amounts are in the exposure's currency. The quantile at 99% is the loss that 1% of outcomes exceed, and the "
         "shortfall is the mean loss in that worst 1%."
     )
-    about = results["loss_quantile"].attrs
     if job["engine"] != "exact":
         yield "The interval shows the sampling error, which more scenarios narrow."
-    elif about["loss_unit"]:
+    if (pools := results.sizes["pool"] - 1) > _MOST_POOLS:
+        yield f"Of the {pools:,} pools, the {_MOST_POOLS} with the largest shortfalls are shown. The store has all."
+    yield from reservations(results, job)
+
+
+def reservations(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[str]:
+    about = results["loss_quantile"].attrs
+    if job["engine"] == "exact" and about["loss_unit"]:
         yield (
             f"Losses were put on a grid with steps of {money(about['loss_unit'])}, which may move a quantile of the "
             f"total by up to about {percent(about['relative_precision_of_total'], 1)}."
         )
-    if (pools := results.sizes["pool"] - 1) > _MOST_POOLS:
-        yield f"Of the {pools:,} pools, the {_MOST_POOLS} with the largest shortfalls are shown. The store has all."
     columns = job["obligors"]
     if not job.get("pd_table") and None in columns.get("pd", [None]):
         yield "The ratings' PDs come from a built-in table, which is illustrative. `pd_table` loads yours."

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from npi_dist.views.capital import capital_summary
+from npi_dist.views.names import contributions_table, reservations, total_tables
 from npi_dist.views.npi_book import insurers_parts, loss_over_time
 from npi_dist.views.pages.document import Part, Section, key_figures
 from npi_dist.views.plots import portfolio as plots
-from npi_dist.views.portfolio import loss_by_pool, total_moments, total_tail
+from npi_dist.views.portfolio import loss_by_pool
 from npi_dist.views.tables import Table, exact_percent, general, money, percent
 
-_MOST_LISTED = 50  # obligors
+_MOST_LISTED = 25  # obligors
 
 
 def total_of(results: xr.Dataset) -> xr.Dataset:
@@ -52,8 +53,8 @@ def portfolio_answer(results: xr.Dataset) -> Iterator[Part]:
 
 
 def _distribution(total: xr.Dataset) -> list[Part]:
-    last = total.isel(period=-1)
-    return [plots.loss_distribution(total), total_tail(last), total_moments(last)]
+    moments, tail = total_tables(total.isel(period=-1))
+    return [plots.loss_distribution(total), tail, moments]
 
 
 def portfolio_details(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[Section]:
@@ -77,39 +78,29 @@ def loss_sections(results: xr.Dataset, kind: str, lead: str = "") -> Iterator[Se
 
 
 def _sources(results: xr.Dataset, kind: str) -> Iterator[Part]:
-    top = _top_level(results)
+    top, total = _top_level(results), total_of(results).isel(period=-1)
     at = exact_percent(top["level"].item())
-    shortfall = top["loss_shortfall"].sel(pool="total").item()
     if "shortfall_contribution" in top:
         parts = top["shortfall_contribution"]
-        yield plots.largest_amounts("contributions", f"Largest contributions to the {at} shortfall", {"": parts})
-        yield _contributions(parts, shortfall, at, "contributions")
+        if kind != "pool":  # the obligors are then the segments or the deals
+            parts = parts.rename(obligor=kind)
+        title = f"Contributions to the total's {at} shortfall"
+        yield plots.largest_amounts("contributions", title, {"": parts})
+        yield replace(contributions_table(parts, total, _MOST_LISTED), name="contributions")
     if "insurer_shortfall_contribution" in top:
         title = f"What each insurer's default leaves unpaid of the {at} shortfall"
         yield plots.largest_amounts("insurer_contributions", title, {"": top["insurer_shortfall_contribution"]})
-        yield insurers_parts(total_of(results).isel(period=-1))
+        yield insurers_parts(total)
     if results.sizes["pool"] > 2:
-        pools = top.drop_sel(pool="total")
+        pools = top.isel(pool=slice(1, None))
         series = {"On its own": pools["loss_shortfall"]}
         if "pool_shortfall_contribution" in top:
             series = {"Its part of the total's": pools["pool_shortfall_contribution"], **series}
         yield plots.largest_amounts("loss_by_pool", f"Each {kind}'s {at} shortfall", series)
-        if "pool_shortfall_contribution" in top:
-            yield _contributions(pools["pool_shortfall_contribution"], shortfall, at, "pool_contributions")
+        if "pool_shortfall_contribution" in top and kind == "pool":
+            yield contributions_table(pools["pool_shortfall_contribution"], total, _MOST_LISTED)
     if results.sizes["pool"] > 1:
         yield loss_by_pool(results.isel(period=-1), kind)
-
-
-def _contributions(parts: xr.DataArray, shortfall: float, at: str, name: str) -> Table:
-    kind, order = str(parts.dims[0]), np.argsort(-parts.values, kind="stable")[:_MOST_LISTED]
-    amounts = parts.values[order]
-    rows = [
-        [label, money(amount), _share(amount, shortfall), _share(so_far, shortfall)]
-        for label, amount, so_far in zip(parts[kind].values[order], amounts, amounts.cumsum(), strict=True)
-    ]
-    title = f"Contributions to the total's {at} shortfall, by {kind}"
-    title += f": the {len(order)} largest of {len(parts):,}" * (len(parts) > len(order))
-    return Table(title, [kind.capitalize(), "Contribution", "% of shortfall", "Cumulative"], rows, name)
 
 
 def _unexpected_loss(last: xr.Dataset) -> Table:
@@ -157,6 +148,10 @@ def portfolio_assumptions(results: xr.Dataset, job: Mapping[str, Any]) -> Iterat
             "Independent gamma factors of mean 1, one a sector, move an obligor's default rate as far as its weights "
             "say. What the weights leave of 1 is specific risk. Given the factors, obligors default independently."
         )
+    if "obligors" in job:
+        yield from reservations(results, job)
+    if job.get("importance_sampling") and job["engine"] != "exact":
+        yield "Bad scenarios were drawn more often than their chance, and weighted to undo that (importance sampling)."
     yield (
         "Amounts are in the inputs' currency and are not discounted. A negative loss is a gain. The quantile at 99% is "
         "the loss that 1% of outcomes exceed, and the shortfall is the mean loss in that worst 1%."
