@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from npi_dist.kernels.defaults import CHUNK, Defaults, Indices
 from npi_dist.kernels.jit import Floats, Words, kernel
 from npi_dist.kernels.normal import normal_cdf, normal_quantiles
 from npi_dist.kernels.random_bits import fill, uniform
+from npi_dist.kernels.thinning import CHUNK, Defaults, Indices, Link
 
 _HUGE = 1e100  # no product of two numbers up to this overflows
 
@@ -66,7 +66,7 @@ def add_losses(
 
 
 @kernel
-def add_log_ratios(defaults: Defaults, odds: Floats, normal: bool, poisson: bool, log_ratios: Floats) -> None:
+def add_log_ratios(defaults: Defaults, odds: Floats, link: Link, log_ratios: Floats) -> None:
     """What the defaults add to each scenario's log likelihood under each boost, against that without one.
 
     `odds` is (name, boost), and `log_ratios` is (scenario, boost).
@@ -74,7 +74,9 @@ def add_log_ratios(defaults: Defaults, odds: Floats, normal: bool, poisson: bool
     product = np.ones_like(log_ratios)
     for i in range(len(defaults.name)):
         name, scenario, score = defaults.name[i], defaults.scenario[i], defaults.score[i]
-        per_chance = 1 / max(normal_cdf(score) if normal else score if poisson else min(score, 1.0), 1 / _HUGE)
+        per_chance = 1 / max(
+            normal_cdf(score) if link.normal else score if link.poisson else min(score, 1.0), 1 / _HUGE
+        )
         for boost in range(odds.shape[1]):
             product[scenario, boost] *= 1 + odds[name, boost] * per_chance
             if product[scenario, boost] > _HUGE:

@@ -66,3 +66,16 @@ def polynomial(_context: Any, x: Any, coefficients: Any) -> Any:
         return total
 
     return x(x, coefficients), generate
+
+
+@_intrinsic
+def multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, for three numbers of one precision."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [kind], ir.FunctionType(kind, [kind] * 3)), arguments
+        )
+
+    return a(a, b, c), generate

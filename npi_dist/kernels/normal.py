@@ -79,9 +79,9 @@ def draw_normals(stream: Words, out: Floats) -> None:
 
 
 @inline
-def table_row(x: float) -> np.uint64:
+def table_row(x: float) -> np.uint32:
     """The row of CDF_TABLE whose two entries enclose the distribution function at `x`."""
-    return np.uint64(np.int64(min(max((x + _REACH) * _STEPS, 0.0), _LAST)))
+    return np.uint32(np.int32(min(max((x + _REACH) * _STEPS, 0.0), _LAST)))
 
 
 @inline

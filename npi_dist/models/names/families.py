@@ -1,44 +1,44 @@
-"""Groups names so that each group's bound is tight. A poor grouping costs time, and never accuracy."""
+"""Sorts names into families whose bounds are tight. A poor choice costs time, and never accuracy."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from npi_dist.kernels.defaults import Family
 from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.kernels.random_bits import new_stream
+from npi_dist.kernels.screening import COLUMNS
+from npi_dist.models.names.groups import Group, enclose, screened, skipped, used_columns
 from npi_dist.models.names.law import DefaultLaw
 
-_PILOT = 512  # scenarios on which a grouping is tried
-_SAMPLE = 4096  # names on which it is chosen
-_PROBES = 24  # names that stand for a group
+_PILOT = 512  # scenarios on which a choice is tried
+_SAMPLE = 4096  # names on which it is made
+_PROBES = 24  # names that stand for a family
 _MOST_FAMILIES = 256
 
-Split = Callable[[Integers], list[Integers]]  # parts any names as the sample was parted
+# Nanoseconds on one slow core: a fixed part, and one for each factor.
+_SORTING, _CANDIDATE, _SCREENING = (10, 4), (12, 1.5), (0.7, 0.12)
 
-
-class Group(NamedTuple):
-    names: Integers  # in the law, and in the family's order
-    family: Family
-    levels: int  # worth sorting a batch's scenarios into
+_Parts = list[tuple[Integers, bool]]  # names, and whether they are screened
 
 
 class _Choice(NamedTuple):
     nanoseconds: float  # a scenario
-    split: Split
+    split: Callable[[Integers], _Parts]  # parts any names as the sample was parted
 
 
 def group_names(law: DefaultLaw, apart: Integers, batch: int) -> tuple[list[Group], float]:
-    """The groups, and the nanoseconds that they take a scenario. Names that differ in `apart` are never together."""
-    pilot, groups, nanoseconds = _Pilot(law), [], 0.0
+    """The groups, and the nanoseconds that they take a scenario. Names that differ in `apart` share no family."""
+    pilot, parts, nanoseconds = _Pilot(law), [], 0.0
     for kind in np.unique(apart):
         names = np.flatnonzero(apart == kind)
-        sample = _evenly(names[np.argsort(law.pd[names], kind="stable")], _SAMPLE)
+        sample = _evenly(names[np.argsort(law.sizes(names), kind="stable")], _SAMPLE)
         choice = pilot.best(sample, len(names) / len(sample))
-        groups += [_group(law, part, batch) for part in choice.split(names) if len(part)]
+        parts += [part for part in choice.split(names) if len(part[0])]
         nanoseconds += choice.nanoseconds
+    groups: list[Group] = [skipped(law, names, batch) for names, to_screen in parts if not to_screen]
+    if unlike := [names for names, to_screen in parts if to_screen]:
+        groups.append(screened(law, np.concatenate(unlike), pilot.spread))
     return groups, nanoseconds
 
 
@@ -46,7 +46,7 @@ class _Pilot:
     def __init__(self, law: DefaultLaw) -> None:
         rng = np.random.Generator(np.random.SFC64(0))
         self._law, self._factors = law, law.factors.draw(rng, new_stream(rng), _PILOT)
-        self._spread = self._factors.std(axis=1)
+        self.spread = self._factors.std(axis=1)
 
     def best(self, sample: Integers, weight: float) -> _Choice:
         """Halving alone, or first parting the names by their strongest factor, as in a model of sectors."""
@@ -56,9 +56,9 @@ class _Pilot:
             return halved
         parts = {kind: self._halve(sample[strongest == kind], weight, _MOST_FAMILIES // len(kinds)) for kind in kinds}
 
-        def split(names: Integers) -> list[Integers]:
+        def split(names: Integers) -> _Parts:
             own = self._strongest(names)
-            rest = names[~np.isin(own, kinds)]
+            rest = names[~np.isin(own, kinds)], False
             return [rest, *(each for kind, part in parts.items() for each in part.split(names[own == kind]))]
 
         by_factor = _Choice(sum(part.nanoseconds for part in parts.values()), split)
@@ -70,73 +70,56 @@ class _Pilot:
         return np.asarray(pulls.argmax(axis=1) if pulls.shape[1] else np.zeros(len(names), np.int64))
 
     def _halve(self, sample: Integers, weight: float, most: int) -> _Choice:
-        sizes, directions = self._law.sizes_and_directions(sample)
-        low, high, radius = _enclose(directions)
-        sorting, thinning, wasted = self._costs(sizes, directions, weight * len(sample), (low, high, radius))
-        whole = _Choice(sorting + thinning, lambda names: [names])
-        column = int(np.argmax((high - low) * self._spread))
+        law, directions = self._law, self._law.directions(sample)
+        whole, worth_halving = self._whole(sample, weight)
+        column = int(np.argmax(directions.std(axis=0) * self.spread))
         middle = directions[:, column].mean()
         lower = directions[:, column] <= middle
-        if wasted < sorting or most < 2 or lower.all() or not lower.any():
+        if not worth_halving or most < 2 or lower.all() or not lower.any():
             return whole
         left, right = (self._halve(sample[side], weight, most // 2) for side in (lower, ~lower))
 
-        def split(names: Integers) -> list[Integers]:
-            entries = self._law.vectors[names, column] / (1 if self._law.normal else self._law.pd[names])
-            return left.split(names[entries <= middle]) + right.split(names[entries > middle])
+        def split(names: Integers) -> _Parts:
+            under = law.directions(names, slice(column, column + 1))[:, 0] <= middle
+            return left.split(names[under]) + right.split(names[~under])
 
         halves = _Choice(left.nanoseconds + right.nanoseconds, split)
         return halves if halves.nanoseconds < whole.nanoseconds else whole
 
-    def _costs(
-        self, sizes: Floats, directions: Floats, names: float, enclosure: tuple[Floats, Floats, float]
-    ) -> tuple[float, float, float]:
-        """Nanoseconds a scenario: to sort, to thin, and the part of that which a tighter bound could save."""
-        low, high, radius = enclosure
-        active = (low != 0) | (high != 0)
-        first, *rest = np.flatnonzero(active) if active.any() else [0]
-        low, high, factors = low[:, None], high[:, None], self._factors
-        box = ((high - low)[rest] / 2 * np.abs(factors[rest])).sum(axis=0)
-        ball = radius * np.sqrt((factors[rest] ** 2).sum(axis=0))
-        bound = np.maximum(low[first] * factors[first], high[first] * factors[first])
-        bound += ((high + low)[rest] / 2 * factors[rest]).sum(axis=0) + np.minimum(box, ball)
+    def _whole(self, sample: Integers, weight: float) -> tuple[_Choice, bool]:
+        """One family, less any names that it is quicker to screen; and whether a tighter bound could repay a sort."""
+        law, probes, columns = self._law, _evenly(sample, _PROBES), used_columns(self._law.vectors[sample])
+        bound = _bound(law.directions(sample)[:, columns], self._factors[columns])
+        sizes, names = law.sizes(probes), weight * len(sample) / len(probes)
+        candidates = law.chance(sizes[:, None] + bound if law.normal else sizes[:, None] * bound).mean(axis=1)
+        defaults = law.chance(np.einsum("nk,ks->ns", law.vectors[probes], self._factors)).mean(axis=1)
 
-        probes = _evenly(np.arange(len(sizes)), _PROBES)
-        join = np.add if self._law.normal else np.multiply
-        own = np.einsum("nk,ks->ns", directions[probes], factors)
-        candidates, defaults = (
-            names * self._law.chance(join(sizes[probes, None], each)).mean() for each in (bound, own)
+        width = len(self._factors) - 1
+        sorting, each = _cost(_SORTING, len(columns) - 1), _cost(_CANDIDATE, len(columns) - 1)
+        screening = _cost(_SCREENING, width + -width % COLUMNS) + 2 * _cost(_CANDIDATE, width) * defaults
+        # The cost of skipping to the smallest so many probes, and screening the others.
+        costs = names * (np.append(0, each * candidates).cumsum() + np.append(screening, 0)[::-1].cumsum()[::-1])
+        costs[1:] += sorting
+        count = int(np.argmin(costs)) if law.normal else len(probes)
+        cut = np.concatenate([[-np.inf], sizes[1:], [np.inf]])[count]
+        choice = _Choice(
+            float(costs[count]), lambda own: [(own[law.sizes(own) < cut], False), (own[law.sizes(own) >= cut], True)]
         )
-        each = 8 + 0.8 * len(rest)
-        return 8 + 2.5 * len(rest), each * candidates, each * (candidates - defaults)
+        return choice, bool(costs[count] - sorting - names * each * defaults.sum() > sorting)
+
+
+def _bound(directions: Floats, factors: Floats) -> Floats:
+    """As the kernel's, for each scenario."""
+    low, high, radius = enclose(directions)
+    box = np.einsum("k,ks->s", (high - low)[1:] / 2, np.abs(factors[1:]))
+    ball = radius * np.sqrt((factors[1:] ** 2).sum(axis=0))
+    centre = np.einsum("k,ks->s", (high + low)[1:] / 2, factors[1:])
+    return np.asarray(np.maximum(low[0] * factors[0], high[0] * factors[0]) + centre + np.minimum(box, ball))
+
+
+def _cost(parts: tuple[float, float], factors: int) -> float:
+    return parts[0] + parts[1] * factors
 
 
 def _evenly(names: Integers, most: int) -> Integers:
     return names if len(names) <= most else names[((np.arange(most) + 0.5) * (len(names) / most)).astype(np.int64)]
-
-
-def _enclose(directions: Floats) -> tuple[Floats, Floats, float]:
-    """A box, and the radius around its centre of all but the first column that is not zero."""
-    low, high = directions.min(axis=0), directions.max(axis=0)
-    rest = int(np.argmax((low != 0) | (high != 0))) + 1
-    offsets = directions[:, rest:] - (low + high)[rest:] / 2
-    return low, high, math.sqrt(np.einsum("nk,nk->n", offsets, offsets).max())
-
-
-def _group(law: DefaultLaw, names: Integers, batch: int) -> Group:
-    names = names[np.argsort(law.vectors[names, 0] if law.normal else law.pd[names], kind="stable")]
-    sizes, directions = law.sizes_and_directions(names)
-    columns = np.flatnonzero(law.vectors[names].any(axis=0))
-    odd = len(columns) % 2 or 2 * (len(columns) == 0)  # the kernel takes columns in pairs, so zeros fill the last
-    vectors, directions = (np.pad(each[:, columns], [(0, 0), (0, odd)]) for each in (law.vectors[names], directions))
-    low, high = directions.min(axis=0), directions.max(axis=0)
-    offsets = directions[:, 1:] - (low + high)[1:] / 2
-    radius = math.sqrt(np.einsum("nk,nk->n", offsets, offsets).max())
-
-    # Narrower bands and levels waste fewer candidates, and make more tiles to set up.
-    defaults = max(batch * float(law.pd[names].sum()), 1.0)
-    step = min(max(math.sqrt(6000 / defaults), 0.02), 1.0)
-    log_pd = 3 * sizes / math.sqrt(1 + float(((low + high) ** 2).sum()) / 4) if law.normal else np.log(sizes)
-    ends = np.append(np.flatnonzero(np.diff(np.floor(np.maximum(log_pd, -24) / step))) + 1, len(names))
-    family = Family(vectors, np.pad(columns, (0, odd)), low, high, radius, ends, sizes[ends - 1])
-    return Group(names, family, min(max(round(math.sqrt(defaults) / 6), 8), 256))

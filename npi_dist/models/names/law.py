@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.kernels.thinning import Link
 from npi_dist.models.factors import Factors
 from npi_dist.models.names.portfolio import CopulaPortfolio, SectorPortfolio
 
@@ -27,17 +28,20 @@ class DefaultLaw:
     normal: bool  # the chance is the normal distribution function of the score, and not the score itself
     poisson: bool  # the score is the rate of any number of defaults
 
+    @property
+    def link(self) -> Link:
+        return Link(self.normal, self.poisson)
+
     def chance(self, scores: Floats) -> Floats:
         return np.asarray(ndtr(scores) if self.normal else scores if self.poisson else np.minimum(scores, 1))
 
-    def sizes_and_directions(self, names: Integers) -> tuple[Floats, Floats]:
-        """A vector is its direction with its size added to the first entry or, without `normal`, multiplying it."""
-        directions = self.vectors[names]
-        if self.normal:
-            sizes, directions[:, 0] = directions[:, 0].copy(), 0
-            return sizes, directions
-        directions /= self.pd[names, None]
-        return self.pd[names], directions
+    def sizes(self, names: Integers) -> Floats:
+        """A vector is a direction with its size added to the first entry or, without `normal`, multiplying it."""
+        return self.vectors[names, 0] if self.normal else self.pd[names]
+
+    def directions(self, names: Integers, columns: slice = slice(None)) -> Floats:
+        factor = np.arange(self.vectors.shape[1])[columns] > 0 if self.normal else 1 / self.pd[names, None]
+        return np.asarray(self.vectors[names, columns] * factor)
 
 
 def copula_law(portfolio: CopulaPortfolio) -> DefaultLaw:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.kernels.default_effects import add_log_ratios, add_losses, add_tail_losses, default_periods
-from npi_dist.kernels.defaults import CHUNK, Defaults, Family, Indices, Levels, draw_defaults, sort_scenarios
 from npi_dist.kernels.jit import Floats
 from npi_dist.kernels.random_bits import new_stream
+from npi_dist.kernels.thinning import CHUNK, Defaults, Indices
 from npi_dist.models.mixture import mixture_counts, mixture_weights
-from npi_dist.models.names.families import Group, group_names
+from npi_dist.models.names.families import group_names
+from npi_dist.models.names.groups import Group
 from npi_dist.models.names.law import DefaultLaw
 from npi_dist.models.names.portfolio import CopulaPortfolio, Portfolio
 from npi_dist.models.names.severity import Severity, whole_scale
@@ -43,10 +44,10 @@ class Draws:
         self.normals, self.periods, self._defaults = new_stream(rng), new_stream(rng), new_stream(rng)
         self._room = _room_for(2 * _DEFAULTS)
 
-    def defaults(self, law: DefaultLaw, family: Family, levels: Levels, boost: Floats | None) -> Defaults:
+    def defaults(self, group: Group, factors: Floats, boost: Floats | None) -> Defaults:
         """The next call overwrites them."""
         before = self._defaults.copy()
-        while (count := draw_defaults(self._defaults, family, levels, law.normal, law.poisson, boost, self._room)) < 0:
+        while (count := group.draw(self._defaults, factors, boost, self._room)) < 0:
             self._defaults[:], self._room = before, _room_for(2 * len(self._room.name))
         return Defaults(self._room.name[:count], self._room.scenario[:count], self._room.score[:count])
 
@@ -148,15 +149,14 @@ class Sampler:
         for column, each in enumerate(self._tilts):
             log_ratios[:, column] = law.factors.log_ratio(factors, each.means) + self._log_quiet[column]
         for names in self._groups:
-            levels = sort_scenarios(names.group.family, factors, law.normal, names.group.levels)
-            defaults = draws.defaults(law, names.group.family, levels, None if tilt is None else names.boosts[tilt])
+            defaults = draws.defaults(names.group, factors, None if tilt is None else names.boosts[tilt])
             periods, lgd = None, names.severity.draw(draws.lgd, defaults.name)
             if names.timing:
                 periods = np.empty(len(defaults.name), np.uint32)
                 default_periods(draws.periods, defaults, names.timing, factors[len(law.factors.shapes)], periods)
             add_losses(defaults, names.severity.amounts, lgd, names.rows, periods, losses, part.start)
             if self._tilts:
-                add_log_ratios(defaults, names.odds, law.normal, law.poisson, log_ratios)
+                add_log_ratios(defaults, names.odds, law.link, log_ratios)
             if found is not None:
                 found.append((Defaults(defaults.name.copy(), defaults.scenario.copy(), np.empty(0)), lgd))
         return mixture_weights(log_ratios) if self._tilts else 1.0

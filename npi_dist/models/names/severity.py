@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from npi_dist.kernels.defaults import Indices
 from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.kernels.thinning import Indices
 from npi_dist.models.names.portfolio import Portfolio
 
 _EXACT_SUMS = 2.0**50  # whole numbers add exactly up to eight times this

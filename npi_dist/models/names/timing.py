@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.errors import InputError
-from npi_dist.kernels.defaults import Indices
 from npi_dist.kernels.jit import Floats, Integers
+from npi_dist.kernels.thinning import Indices
 from npi_dist.models.names.law import own_deviation, thresholds
 from npi_dist.models.names.portfolio import CopulaPortfolio
 
