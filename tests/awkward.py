@@ -27,6 +27,15 @@ def awkward_deals(count, **keys):
     return {"model": "npi", "insurers": insurers, "deals": deals, "scenarios": 20_000, **keys}
 
 
+def awkward_obligors(**keys):
+    """Each is its own pool. Some have a PD and others a rating."""
+    obligors = [
+        {"name": name, "pool": name, "exposure": 10 * size, "lgd": 0.5} | ({"pd": 0.03} if size % 2 else {"sp": "BB"})
+        for size, name in enumerate(NAMES, 1)
+    ]
+    return {"model": "copula", "obligors": obligors, "scenarios": 20_000, "contributions": True, **keys}
+
+
 def awkward_segments(**keys):
     segments = [segment(name, exposure=1e6 * size) for size, name in enumerate(NAMES, 1)]
     return lease_job(*segments, **{"scenarios": 20_000, "block_size": 4000, **keys})

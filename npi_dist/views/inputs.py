@@ -53,6 +53,13 @@ def records_table(name: str, title: str, records: Sequence[Record]) -> Table:
     return Table(title, keys, [[input_cell(key, row.get(key)) for key in keys] for row in rows], f"input_{name}")
 
 
+def records_of(columns: Mapping[str, Sequence[Any]]) -> list[Record]:
+    return [
+        {key: value for key, value in zip(columns, row, strict=True) if value is not None}
+        for row in zip(*columns.values(), strict=True)
+    ]
+
+
 def portfolio_inputs(job: Record) -> Iterator[Table]:
     yield settings_table(job)
     for key, value in job.items():
@@ -65,8 +72,7 @@ def portfolio_inputs(job: Record) -> Iterator[Table]:
 def _obligors(columns: Mapping[str, Sequence[Any]]) -> Iterator[Table]:
     count = len(columns["name"])
     if count <= _MOST_NAMES:
-        records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        yield records_table("obligors", "Obligors", records)
+        yield records_table("obligors", "Obligors", records_of(columns))
         return
     rows = []
     for key, column in columns.items():

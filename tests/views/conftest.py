@@ -1,7 +1,7 @@
 import warnings
 
 import pytest
-from awkward import awkward_deals, awkward_segments
+from awkward import awkward_deals, awkward_obligors, awkward_segments
 from support import npi_job
 
 import npi_dist
@@ -9,6 +9,7 @@ import npi_dist
 JOBS = {
     "deal": npi_job([("bb", 0.5), ("bb", 0.25), ("bb", 0.25)], scenarios=200_000),
     "book": awkward_deals(4, book={}),
+    "obligors": awkward_obligors(),
     "segments": awkward_segments(years=2),
 }
 

@@ -4,9 +4,11 @@ import subprocess
 import sys
 
 import pytest
-from awkward import HOSTILE, awkward_deals, awkward_segments
+from awkward import HOSTILE, awkward_deals, awkward_obligors, awkward_segments
 from pages import chromium, layout_faults, opened
 from support import ROOT, invoke, lease_job, npi_job, schedule, segment
+
+import npi_dist
 
 pytestmark = pytest.mark.slow
 
@@ -18,6 +20,8 @@ OWN_TABLE = [{"rating": rating, "1": 1e-7 * size, "30": 1e-6 * size} for size, r
 JOBS = {
     "book": None,
     "segments": None,
+    "obligors": None,
+    "swept-obligors": awkward_obligors(years=2, sweep={"correlation": [0.1, 0.4]}),
     "exact-deal": awkward_deals(1, engine="exact"),
     "riskless-deal": RISKLESS,
     "hopeless-deal": npi_job([("ccc-", 1)], engine="exact", el_table=OWN_TABLE),
@@ -61,9 +65,17 @@ def test_each_example(browser, tmp_path, example):
 def test_awkward_names_and_extreme_jobs(browser, stores, tmp_path, kind):
     store = stores(kind, JOBS[kind])
     flags = ["--deal", HOSTILE[0]] * (kind == "book")
-    names = HOSTILE if kind in ("book", "segments", "exact-deal", "swept-book", "swept-segments") else ()
+    names = HOSTILE if HOSTILE[0] in str(JOBS[kind] or HOSTILE) else ()
     assert_sound(browser, written("report", store, *flags, "--out", tmp_path / "a.html"), names)
     assert written("report", store, "--out", tmp_path / "a.xlsx").is_file()
+
+
+@pytest.mark.parametrize("kind", ["deal", "obligors"])
+def test_the_plots_as_python_shows_them(browser, stores, tmp_path, kind):
+    plots = npi_dist.report(stores(kind)).plots
+    page = "".join(f'<div aria-label="{name}">{plot._repr_svg_()}</div>' for name, plot in plots.items())
+    (tmp_path / "a.html").write_text(f"<meta charset=utf-8><style>svg {{ max-width: 100% }}</style>{page}", "utf-8")
+    assert_sound(browser, tmp_path / "a.html")
 
 
 def test_a_comparison(browser, stores, tmp_path):

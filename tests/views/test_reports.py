@@ -45,6 +45,17 @@ def test_a_deals_page_has_the_answer_first_and_a_job_that_runs_again(stores, tmp
     xr.testing.assert_identical(again, npi_dist.open_results(stores("deal")))
 
 
+@pytest.mark.slow
+def test_a_portfolios_page_carries_its_obligors_and_ranks_their_contributions(stores, tmp_path):
+    report, results = npi_dist.report(stores("obligors")), npi_dist.open_results(stores("obligors"))
+    (tmp_path / "job.toml").write_bytes(base64.b64decode(re.search('base64,([^"]*)"', report._repr_html_())[1]))
+    xr.testing.assert_equal(npi_dist.submit(tmp_path / "job.toml", tmp_path / "again", cluster="serial"), results)
+    table, parts = report.tables["contributions"], results["shortfall_contribution"].sel(level=0.999)
+    assert table["Contribution"].tolist() == sorted(parts.values, reverse=True)
+    assert table["Contribution"][0] == parts.sel(obligor=table["Obligor"][0])
+    assert table["Cumulative"].iloc[-1] == pytest.approx(1, abs=1e-3)
+
+
 def test_the_plots_show_the_stored_figures(stores):
     results, plots = npi_dist.open_results(stores("deal")).isel(deal=0), npi_dist.report(stores("deal")).plots
     last, axes = results.isel(period=-1, case=0), plots["default_rate_distribution"].axes[0]
@@ -97,6 +108,7 @@ def test_names_stay_text_in_a_page_its_plots_and_a_workbook(stores, tmp_path):
     assert all(cell.data_type != "f" for cell in cells)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_solvency_and_calibration_reports(tmp_path):
     parties = [{"name": name, "lgd": 100, "cqs": 2} for name in HOSTILE]
     report = npi_dist.report(solvency.assess({"counterparties": parties}), tmp_path / "solvency")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from npi_dist.views.pages.document import Data
+from npi_dist.views.pages.document import Data, file_safe
 
 _FORMATS = {"currency": "#,##0.00", "year": "0.00"}
 
@@ -23,7 +23,7 @@ def data_tables(results: xr.Dataset) -> dict[str, Data]:
         part = results[names]
         formats = {str(name): _format(str(name), variable) for name, variable in part.variables.items()}
         cells = max(variable.size for variable in part.values()) * len(formats)
-        name = "_".join(["by", *dimensions]).replace("tested_", "")
+        name = file_safe("_".join(["by", *dimensions]).replace("tested_", ""))
         tables[name] = Data(f"By {', '.join(dimensions)}: {', '.join(names)}", cells, partial(_frame, part), formats)
     return tables
 

@@ -1,5 +1,6 @@
 """A report before it takes a format: sections of tables, plots and prose."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -68,9 +69,14 @@ class Document:
         for section in self.sections:
             for part in section.parts:
                 if isinstance(part, kind):
-                    seen[name := part.name or "table"] += 1
+                    seen[name := file_safe(part.name or "table")] += 1
                     found[name if seen[name] == 1 else f"{name}_{seen[name]}"] = part
         return found
+
+
+def file_safe(name: str) -> str:
+    """A name may hold a label from someone else's store, and it becomes a file's."""
+    return re.sub(r"\W", "_", name, flags=re.ASCII)[:100]
 
 
 def key_figures(*rows: Sequence[str]) -> KeyFigures:

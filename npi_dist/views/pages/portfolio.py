@@ -15,7 +15,7 @@ from npi_dist.views.plots import portfolio as plots
 from npi_dist.views.portfolio import loss_by_pool
 from npi_dist.views.tables import Table, exact_percent, general, money, percent
 
-_MOST_LISTED = 25  # obligors
+_MOST_LISTED = 20  # obligors
 
 
 def total_of(results: xr.Dataset) -> xr.Dataset:

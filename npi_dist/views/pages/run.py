@@ -8,7 +8,7 @@ import tomli_w
 import xarray as xr
 
 from npi_dist.errors import InputError
-from npi_dist.views.inputs import portfolio_inputs
+from npi_dist.views.inputs import portfolio_inputs, records_of
 from npi_dist.views.npi import assumptions
 from npi_dist.views.npi_deal import related_insurers
 from npi_dist.views.pages import npi, portfolio
@@ -110,4 +110,9 @@ def _repeating(results: xr.Dataset, job: Mapping[str, Any], store: str) -> Itera
     )
     if len(about["job"]) <= _LARGEST_ATTACHED:
         label = "Without the store, save the job from this page and run `npi-dist submit job.toml`:"
-        yield Attachment(label, "job.toml", tomli_w.dumps(job))
+        yield Attachment(label, "job.toml", tomli_w.dumps(_by_row(job)))
+
+
+def _by_row(job: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Obligors are stored by column, with gaps that TOML cannot write."""
+    return {**job, "obligors": records_of(job["obligors"])} if "obligors" in job else job

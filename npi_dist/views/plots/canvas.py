@@ -2,10 +2,12 @@
 
 import io
 import re
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import cast
 
 import matplotlib.style
 from matplotlib.figure import Figure
@@ -58,9 +60,11 @@ class _NotebookFigure(Figure):
 def figure_of(plot: Plot, *, titled: bool = True) -> Figure:
     with _styled():
         figure = _NotebookFigure(figsize=(_WIDTH, plot.height + 0.3 * titled), layout="constrained")
-        plot.draw(figure)
+        # Within a subfigure, a legend keeps clear of the title.
+        plot.draw(cast(Figure, figure.subfigures()) if titled else figure)
         if titled:
-            figure.suptitle(plot.title, x=0.01, ha="left", fontweight="bold", fontsize=9.5, wrap=True)
+            title = textwrap.shorten(plot.title, 95, placeholder="…")
+            figure.suptitle(title, x=0.01, ha="left", fontweight="bold", fontsize=9)
         for axes in figure.axes:
             # Ticks are made on first use, which must be under this style.
             axes.get_xticklabels(), axes.get_yticklabels()
