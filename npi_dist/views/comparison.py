@@ -115,7 +115,8 @@ def _standard_error(results: xr.Dataset, name: str) -> xr.DataArray:
         width = results["loss_quantile_high"] - results["loss_quantile_low"]
         return width.where(np.isfinite(width)) / (2 * Z)
     if name == "loss_std" and not json.loads(results.attrs["job"]).get("importance_sampling"):
-        return figure * ((results["loss_kurtosis"] - 1).clip(0) / (4 * results.attrs["scenarios"])) ** 0.5
+        scenarios: int = results.attrs["scenarios"]
+        return figure * ((results["loss_kurtosis"] - 1).clip(0) / (4 * scenarios)) ** 0.5
     if f"{name}_se" not in results:
         return xr.full_like(figure, np.nan)
     # A mean of 0 with an error of 0 says only that no default was drawn, unless none could cause a loss.

@@ -20,7 +20,7 @@ _MOST_NAMES = 50  # of a portfolio that is listed, and not just described
 
 def flat(record: Record, prefix: str = "") -> dict[str, Any]:
     """With nested keys joined by points, as `--set` takes them."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in record.items():
         found |= flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return found

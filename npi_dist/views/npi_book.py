@@ -122,7 +122,7 @@ def all_insurers(results: xr.Dataset) -> Table:
     for index, name in enumerate(results["insurer"].values):
         bases, strengths = results["pd_strength_basis"].values[:, index], results["pd_strength"].values[..., index]
         for basis in sorted(set(bases) - {""}):
-            rows.append([name, fixed(np.count_nonzero(bases == basis)), basis, *strengths[bases == basis][0]])
+            rows.append([name, fixed(int(np.count_nonzero(bases == basis))), basis, *strengths[bases == basis][0]])
     header = ["Insurer", "Deals", "Basis", *("PD strength", "Downgraded")[: results.sizes["case"]]]
     return Table("Insurers", header, rows, "insurers")
 

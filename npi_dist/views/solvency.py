@@ -163,7 +163,7 @@ def _spread(positions: Sequence[PositionResult], label: str) -> Parts:
             money_of(position["value"]),
             str(position["category"]),
             _step(position["cqs"]),
-            general(position["duration"], 6),
+            general(position["duration"] or 0, 6),
             formula,
             _rate(position["stress"]),
             money_of(position["spread_scr"] or 0),

@@ -21,14 +21,14 @@ Summary = list[Table | str]
 
 
 class Number(str):
-    """A figure as it is printed. A spreadsheet takes its unrounded `value`, and a `format` that shows it alike."""
+    """A figure as it is printed. A spreadsheet takes its unrounded `value`, and a format `code` that shows it alike."""
 
     value: float
-    format: str
+    code: str
 
-    def __new__(cls, text: str, value: float = math.nan, format: str = "General") -> Self:
+    def __new__(cls, text: str, value: float = math.nan, code: str = "General") -> Self:
         cell = super().__new__(cls, text)
-        cell.value, cell.format = float(value), format
+        cell.value, cell.code = float(value), code
         return cell
 
 

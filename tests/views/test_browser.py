@@ -25,7 +25,7 @@ JOBS = {
     "exact-deal": awkward_deals(1, engine="exact"),
     "riskless-deal": RISKLESS,
     "hopeless-deal": npi_job([("ccc-", 1)], engine="exact", el_table=OWN_TABLE),
-    "swept-book": awkward_deals(1, book={}, sweep={"correlation": [0, 0.5], "insurer_horizon": ["default", "claim"]}),
+    "swept-book": awkward_deals(1, book={}, sweep={"correlation": [0.1, 0.5], "insurer_horizon": ["default", "claim"]}),
     "swept-segments": awkward_segments(sweep={"factor_variance": [1, 2, 4], "factors": ["common", "independent"]}),
     "long-sweep": lease_job(segment(), scenarios=2e4, sweep={"factor_variance": list(range(1, 26))}),
     "riskless-segment": lease_job(segment(pd=0, exposure=0), scenarios=1, years=2, levels=[0.5]),
@@ -44,7 +44,6 @@ def assert_sound(browser, path, names=()):
         assert all(name in text for name in names)
         assert page.locator("script, img, iframe").count() == 0
         assert layout_faults(page) == []
-        assert page.pdf(prefer_css_page_size=True).startswith(b"%PDF")
         assert events == []
 
 

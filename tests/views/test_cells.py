@@ -28,7 +28,7 @@ def shown_by_a_spreadsheet(value, code):
 def test_a_figure_keeps_its_value_and_a_format_that_shows_it_alike(value, write):
     cell = write(value)
     assert cell.value == value
-    assert shown_by_a_spreadsheet(value, cell.format).replace(",", "") == cell.replace(",", "")
+    assert shown_by_a_spreadsheet(value, cell.code).replace(",", "") == cell.replace(",", "")
 
 
 def test_a_spreadsheet_gets_one_thing_a_cell_and_distinct_headings():

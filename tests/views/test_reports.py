@@ -49,7 +49,8 @@ def test_a_deals_page_has_the_answer_first_and_a_job_that_runs_again(stores, tmp
 def test_a_portfolios_page_carries_its_obligors_and_ranks_their_contributions(stores, tmp_path):
     report, results = npi_dist.report(stores("obligors")), npi_dist.open_results(stores("obligors"))
     (tmp_path / "job.toml").write_bytes(base64.b64decode(re.search('base64,([^"]*)"', report._repr_html_())[1]))
-    xr.testing.assert_equal(npi_dist.submit(tmp_path / "job.toml", tmp_path / "again", cluster="serial"), results)
+    assert invoke("submit", tmp_path / "job.toml", "--out", tmp_path / "again", "--cluster", "serial").exit_code == 0
+    xr.testing.assert_equal(npi_dist.open_results(tmp_path / "again"), results)
     table, parts = report.tables["contributions"], results["shortfall_contribution"].sel(level=0.999)
     assert table["Contribution"].tolist() == sorted(parts.values, reverse=True)
     assert table["Contribution"][0] == parts.sel(obligor=table["Obligor"][0])

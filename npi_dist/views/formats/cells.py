@@ -51,7 +51,7 @@ def frame_of(table: Table) -> pd.DataFrame:
 
 
 def _value(number: Number) -> float:
-    whole = number.value.is_integer() and abs(number.value) < 1e15 and not number.format.endswith("%")
+    whole = number.value.is_integer() and abs(number.value) < 1e15 and not number.code.endswith("%")
     return int(number.value) if whole else number.value
 
 
@@ -64,7 +64,7 @@ def csv_bytes(frame: pd.DataFrame, float_format: str | None = None) -> bytes:
         }
     )
     header = [as_text(str(heading)) for heading in frame.columns]
-    text = safe.to_csv(index=False, header=header, float_format=float_format, lineterminator="\n")  # type: ignore[call-overload]
+    text = safe.to_csv(index=False, header=header, float_format=float_format, lineterminator="\n")
     return str(text).encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 

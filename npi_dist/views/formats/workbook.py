@@ -95,7 +95,7 @@ class _Writer:
             )
             for row, cell in enumerate(cells, top + 2):
                 if isinstance(cell, Number) and math.isfinite(cell.value):
-                    sheet.write_number(row, column, cell.value, self._format(num_format=cell.format, align=side))
+                    sheet.write_number(row, column, cell.value, self._format(num_format=cell.code, align=side))
                 else:
                     wraps = cell_len(cell) > _WIDTHS[1] - 3
                     self._text(

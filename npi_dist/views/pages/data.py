@@ -49,7 +49,7 @@ def _frame(part: xr.Dataset) -> pd.DataFrame:
     """Without the rows that only pad an array: other deals' outcomes, and insurers outside a deal."""
     sizes = max(part.values(), key=lambda variable: variable.ndim).sizes
     names = [*sizes, *(name for name in part.coords if name not in sizes), *part.data_vars]
-    columns = {name: part.variables[name].set_dims(sizes).values for name in names}
+    columns = {name: part.variables[name].set_dims(sizes).values for name in names}  # type: ignore[no-untyped-call]
     kept = np.ones(tuple(sizes.values()), bool)
     for name in ("default_rate_outcome", "expected_loss_by_insurer"):
         if name in columns:

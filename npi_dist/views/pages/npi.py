@@ -100,12 +100,12 @@ def npi_details(results: xr.Dataset, job: Job, in_full: Sequence[int]) -> Iterat
     assert isinstance(typed, NpiJob)
     for index, terms in zip(in_full, typed.deals, strict=True):
         deal = one_deal(results, job, index)
-        parts = [] if count == 1 else [plots.loss_against_limit(deal), npi_deal.indications(deal)]
         groups = _deal_parts(deal, job, sale_proceeds(terms, deal["years"].values))
         if count == 1:
             yield from (Section(title, _without_name(deal, *group)) for title, group in groups)
         else:
-            parts += [part for _, group in groups for part in group]  # type: ignore[misc]
+            parts: list[Part] = [plots.loss_against_limit(deal), npi_deal.indications(deal)]
+            parts += [part for _, group in groups for part in group]
             yield Section(f"Deal {terms.name}", _without_name(deal, *parts))
 
 
@@ -182,13 +182,13 @@ def npi_inputs(job: Job, in_full: Sequence[int]) -> Iterator[Part]:
 def npi_sampling(results: xr.Dataset) -> Iterator[Part]:
     yield self_check(results)
     loss, error = (results[f"expected_loss_total{part}"].values for part in ("", "_se"))
-    relative = np.ma.masked_invalid(np.divide(error, loss, out=np.full_like(loss, np.nan), where=loss > 0))
-    by_rating = relative.reshape(-1, results.sizes["rating"]).T
+    relative = np.divide(error, loss, out=np.full_like(loss, np.nan), where=loss > 0)
+    by_rating = [each[~np.isnan(each)] for each in relative.reshape(-1, results.sizes["rating"]).T]
     rows = [
-        ["Expected losses above zero", *(fixed(each.count()) for each in by_rating)],
+        ["Expected losses above zero", *(fixed(each.size) for each in by_rating)],
         [
             "Largest standard error, as a share of its loss",
-            *(percent(each.max() if each.count() else np.nan, 2) for each in by_rating),
+            *(percent(max(each, default=np.nan), 2) for each in by_rating),
         ],
     ]
     yield Table("Precision of the expected losses", ["Rating stress", *results["rating"].values], rows, "precision")

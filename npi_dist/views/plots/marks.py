@@ -103,7 +103,7 @@ def bar_plot(
     unit: Literal["money", "percent", "count"] = "money",
     longest: int = _LONGEST_LABEL,
 ) -> Plot:
-    write: Callable[[float], str] = {"money": lambda x: brief(x, 4), "percent": percent, "count": general}[unit]  # type: ignore[assignment]
+    write: Callable[[float], str] = {"money": lambda x: brief(x, 4), "percent": percent, "count": general}[unit]
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
