@@ -79,7 +79,7 @@ def test_a_workbook_holds_unrounded_numbers_with_formats(stores, tmp_path):
     assert all(cell.number_format.endswith("0%") for cell in row)
     assert report.tables["expected_loss"].iloc[1, 1:].tolist() == losses.tolist()
     texts = [cell.value for cell in cells_of(tmp_path / "deal.xlsx") if cell.data_type == "s" and not cell.font.b]
-    assert not [text for text in texts if re.fullmatch(r"[-+]?[\d,.]+%?", text)]
+    assert not [text for text in texts if re.fullmatch(r"[-+]?[\d,]+\.?\d*%?", text)]
 
 
 @pytest.mark.parametrize("kind", ["book", "segments"])

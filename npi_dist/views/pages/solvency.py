@@ -68,7 +68,7 @@ def _workings(law: Reading) -> Iterator[Section]:
         ("counterparties", "Loss given default by counterparty", law["counterparties"], "lgd", "Loss given default"),
     ):
         places = [place for place, part in enumerate(parts) if isinstance(part, Table) and part.name == name]
-        if places and len(records) > 1:
+        if places and sum(each[key] is not None for each in records) > 1:
             parts.insert(places[0], _largest(name, title, records, key, measure))
     yield Section("Inputs and workings", parts)
     if checklists := list(_checklists(law)):

@@ -134,7 +134,7 @@ def heat_map(
         axes = figure.subplots()
         logs = np.log10(grid, out=np.full_like(grid, np.nan), where=grid > 0)
         high = np.nanmax(logs) if (grid > 0).any() else 0
-        span = np.clip(high - np.nanmin(logs), 1, 5) if (grid > 0).any() else 1
+        span = np.clip(high - np.nanmin(logs), 1, 3) if (grid > 0).any() else 1
         depth = np.nan_to_num(0.08 + 0.82 * np.clip(1 + (logs - high) / span, 0, 1))
         edges = (np.arange(size + 1) - 0.5 for size in grid.shape[::-1])
         axes.pcolormesh(*edges, depth, cmap=colormaps["Blues"], vmin=0, vmax=1, edgecolor="white", linewidth=1)
