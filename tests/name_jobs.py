@@ -1,11 +1,12 @@
 """Name-level jobs, and their exact results without a store."""
 
 import numpy as np
+import pandas as pd
+from support import ROOT, needs
 
-from npi_dist.models.catalogue import load_job
-from npi_dist.models.names.exact_copula import solve_copula
-from npi_dist.models.names.exact_sectors import solve_sectors
-from npi_dist.models.names.portfolio import copula_portfolio, sector_portfolio
+from npi_dist.models.catalogue import build_model, load_job
+
+MANUAL = {"1a": [38_908_486, 55_311_503, 77_133_478], "3": [34_771_678, 47_368_235, 63_422_062]}
 
 
 def obligors(exposure, pd, lgd=1, **columns):
@@ -27,12 +28,19 @@ def sector_job(rows, sectors, **keys):
 
 def solve(job, **keys):
     """The results and the warnings."""
-    job = load_job({**job, "engine": "exact", **keys})
-    return (
-        solve_copula(job, copula_portfolio(job)) if job.model == "copula" else solve_sectors(job, sector_portfolio(job))
-    )
+    return build_model(load_job({**job, "engine": "exact", **keys})).solve()
 
 
 def final(job, **keys):
     """Of the total, in the last period."""
     return solve(job, **keys)[0].sel(pool="total").isel(period=-1)
+
+
+def manual_job(example):
+    """Credit Suisse First Boston, CreditRisk+ (1997)."""
+    path = ROOT.parent / "shared" / "reference" / f"creditriskplus_1997_example_{example}.csv"
+    needs(path.exists(), "the 1997 manual's examples")
+    table = pd.read_csv(path).drop(columns="w_Specific", errors="ignore")
+    sectors = {column[2:]: 0.25 for column in table if column.startswith("w_")}
+    table = table.rename(columns={"mean_default_rate": "pd", **{f"w_{each}": f"weight_{each}" for each in sectors}})
+    return sector_job(table.assign(lgd=1), sectors, levels=[0.95, 0.99, 0.999], defaults="poisson")

@@ -90,7 +90,7 @@ def normal_cdf(x: float) -> float:
     row = table_row(x)
     if row == 0 or row == _LAST:
         return math.erfc(-x * 0.5**0.5) / 2
-    at = np.int64(row) / _STEPS - _REACH
+    at = np.int64(row) * (1 / _STEPS) - _REACH
     step, square = x - at, at * at
-    series = 1 + step * (-at / 2 + step * ((square - 1) / 6 + step * at * (3 - square) / 24))
+    series = 1 + step * (-0.5 * at + step * ((square - 1) * (1 / 6) + step * at * (3 - square) * (1 / 24)))
     return float(CDF_TABLE[row, 0] + DENSITY_TABLE[row] * step * series)

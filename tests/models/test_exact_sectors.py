@@ -3,31 +3,18 @@
 from itertools import product
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from name_jobs import final, obligors, sector_job, solve
+from name_jobs import MANUAL, final, manual_job, obligors, sector_job, solve
 from references import moments_of, tail_of
 from scipy import special, stats
-from support import ROOT, needs
 
 from npi_dist import InputError
 from npi_dist.models.catalogue import load_job
 from npi_dist.models.job import cautions
 
 UNIT = 202_389
-MANUAL = {"1a": [38_908_486, 55_311_503, 77_133_478], "3": [34_771_678, 47_368_235, 63_422_062]}
-
-
-def manual_job(example):
-    """Credit Suisse First Boston, CreditRisk+ (1997)."""
-    path = ROOT.parent / "shared" / "reference" / f"creditriskplus_1997_example_{example}.csv"
-    needs(path.exists(), "the 1997 manual's examples")
-    table = pd.read_csv(path).drop(columns="w_Specific", errors="ignore")
-    sectors = {column[2:]: 0.25 for column in table if column.startswith("w_")}
-    table = table.rename(columns={"mean_default_rate": "pd", **{f"w_{each}": f"weight_{each}" for each in sectors}})
-    return sector_job(table.assign(lgd=1), sectors, levels=[0.95, 0.99, 0.999], defaults="poisson")
 
 
 @pytest.mark.parametrize("example", MANUAL)

@@ -89,6 +89,15 @@ class NameModel(LossModel):
             variables |= capital_variables(self.job, self._portfolio, self._unexpected(tally))
         return name_results(self.job, self._portfolio, variables), self._tail_warning(tally)
 
+    def solve(self) -> tuple[xr.Dataset, list[str]]:
+        from npi_dist.models.names import exact_copula, exact_sectors  # a simulation need not wait for these to load
+
+        if isinstance(self.job, CopulaJob) and isinstance(self._portfolio, CopulaPortfolio):
+            return exact_copula.solve_copula(self.job, self._portfolio)
+        assert isinstance(self.job, CreditRiskPlusJob)
+        assert isinstance(self._portfolio, SectorPortfolio)
+        return exact_sectors.solve_sectors(self.job, self._portfolio)
+
     def contributors(self) -> tuple[int, int]:
         return 1, len(self._portfolio.names)
 

@@ -1,0 +1,94 @@
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from name_jobs import copula_job, obligors
+from scipy import stats
+from support import files_in, invoke, lease_job, npi_job, schedule, segment
+
+import npi_dist
+from npi_dist.run import replays
+
+AMOUNTS, PDS = np.array([0.1, 0.2, 0.3, 0.7]), np.array([0.2, 0.1, 0.05, 0.02])
+JOB = copula_job(
+    obligors(AMOUNTS, PDS, pool=list("abab")), correlation=0, levels=[0.9, 0.99], contributions=True, block_size=2000
+)
+
+
+def run(path, job=JOB, scenarios=9000, **keys):
+    return npi_dist.submit(job, path, scenarios=scenarios, **{"cluster": "serial", **keys})
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_independent_names_share_the_shortfall_as_enumeration_says(tmp_path, weighted):
+    outcomes = np.array(list(itertools.product([0, 1], repeat=4)))
+    chance, total = stats.bernoulli.pmf(outcomes, PDS).prod(axis=1), (outcomes @ AMOUNTS).round(9)
+    found = run(tmp_path, JOB | {"importance_sampling": weighted, "block_size": 10**6}, 2e6)
+    for level in JOB["levels"]:
+        quantile = min(value for value in total if chance[total <= value].sum() >= level)
+        part = (1 - level - chance[total > quantile].sum()) / chance[total == quantile].sum()
+        share = (total > quantile) + part * (total == quantile)
+        exact = AMOUNTS * (chance * share @ outcomes) / (1 - level)
+        error = AMOUNTS * np.sqrt(2 * (chance * (total >= quantile) @ outcomes) / 2e6) / (1 - level)
+        assert np.all(np.abs(found["shortfall_contribution"].sel(level=level) - exact) < 4.5 * error)
+        assert error.max() < 0.01
+    by_pool = found["pool_shortfall_contribution"]
+    np.testing.assert_allclose(
+        by_pool.sel(pool="total"), found["loss_shortfall"].sel(pool="total", period=1), rtol=1e-12
+    )
+    np.testing.assert_allclose(by_pool.sel(pool="a"), found["shortfall_contribution"][::2].sum("obligor"), rtol=1e-12)
+
+
+def book():
+    job = npi_job([("b", 0.6), ("bb", 0.4)], book={}, sensitivity=False)
+    return job | {"deals": [*job["deals"], {"name": "other", "shares": {"I0": 1}, "schedule": schedule(6, 0.05)}]}
+
+
+LOGNORMAL = {"lgd": None, "loss_probability": 0.6, "loss_mu": 1, "loss_sigma": 1, "gain_mu": 0, "gain_sigma": 0.5}
+EACH_ITS_OWN_POOL = {
+    "names": copula_job(
+        obligors([1, 2, 3], 0.1, 0.5, lgd_std=0.2, pool=list("abc")), years=2, importance_sampling=True
+    ),
+    "swept": copula_job(obligors([1, 2, 3], 0.1, pool=list("abc")), sweep={"correlation": [0, 0.5]}),
+    "segments": lease_job(segment(), segment("T", **LOGNORMAL), years=2, importance_sampling=True),
+    "book": book(),
+}
+
+
+@pytest.mark.filterwarnings("ignore::npi_dist.JobWarning")
+@pytest.mark.parametrize("case", EACH_ITS_OWN_POOL)
+def test_the_second_pass_sees_the_scenarios_of_the_first(tmp_path, case):
+    keys = {"contributions": True, "keep_scenarios": True, "block_size": 4000, "levels": [0.9, 0.995]}
+    results = run(tmp_path, EACH_ITS_OWN_POOL[case] | keys).isel(period=-1)
+    kept = xr.open_zarr(tmp_path, group="scenarios").load().isel(period=-1)
+    loss, weight = kept["loss"], kept.get("weight", 1.0)
+    total, quantile = loss.sel(pool="total", drop=True), results["loss_quantile"].sel(pool="total", drop=True)
+    near = abs(total - quantile) <= 5e-4 * quantile
+    beyond, at = weight * ((total > quantile) & ~near), weight * near
+    tail = (1 - results["level"]) * 9000
+    exact = (loss * (beyond + at * (tail - beyond.sum("scenario")) / at.sum("scenario"))).sum("scenario") / tail
+    found = results["pool_shortfall_contribution"]
+    assert np.all(abs(found - exact) <= 2e-3 * exact.sel(pool="total"))
+    np.testing.assert_allclose(found.sel(pool="total"), results["loss_shortfall"].sel(pool="total"), rtol=1e-12)
+
+
+@pytest.mark.parametrize("figures", [replays._FIGURES_A_BLOCK, 4], ids=["a block a replay", "two"])
+def test_it_resumes_and_grows_to_the_same_store(tmp_path, monkeypatch, blocks_written, figures):
+    monkeypatch.setattr(replays, "_FIGURES_A_BLOCK", figures)
+    store, replayed, replay = tmp_path / "grown", [], replays.Replays.run
+    run(tmp_path / "direct", cluster="local")
+    run(store, scenarios=5000)
+    npi_dist.resume(store, scenarios=9000, cluster="serial")
+    assert files_in(store) == files_in(tmp_path / "direct")
+
+    (store / "blocks/tail_loss/c.0.0").unlink()
+    (store / "blocks/tail_loss/c.2.0").write_bytes((store / "blocks/tail_loss/c.1.0").read_bytes())
+    refusal = invoke("reduce", store)
+    assert refusal.exit_code == 1
+    assert "not replayed for the contributions" in refusal.stderr
+    blocks_written.clear()
+    monkeypatch.setattr(replays.Replays, "run", lambda self, at, cuts: (replayed.append(at), replay(self, at, cuts)))
+    npi_dist.resume(store, cluster="serial")
+    assert (blocks_written, replayed) == ([], [0, 2])
+    assert files_in(store) == files_in(tmp_path / "direct")
