@@ -103,6 +103,12 @@ def test_loadings_keep_the_names_correlations():
     assert cautions(job) == ["the obligors have no loading_ column for b, so no name depends on it"]
 
 
+def test_factor_correlations_in_a_file(tmp_path):
+    (tmp_path / "factors.csv").write_text("Factor;A;B;Remarks\na;1;;checked\nb;-0,5;1;\n")
+    loadings = copula_portfolio(load_job(copula_job(LOADED, factor_correlation=tmp_path / "factors.csv"))).loadings
+    assert (loadings**2).sum() == pytest.approx(0.36 + 0.36 - 0.36)
+
+
 def test_a_sweep_of_the_copula():
     job = load_job(copula_job(ONE, copula="t", sweep={"correlation": [0, 0.25], "degrees_of_freedom": [3, 8]}))
     books = [copula_portfolio(each) for each in variants(load_stored_job(stored(job)))]

@@ -1,10 +1,10 @@
 """The copula's factors: their correlations, and the names' loadings on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, ValidationInfo
+from pydantic import BeforeValidator, ConfigDict, ValidationInfo, model_validator
 
 from npi_dist.credit.curves import Floats
 from npi_dist.inputs.fields import Name, Record, number, squeeze
@@ -40,6 +40,18 @@ class FactorRow(Record):
     @classmethod
     def key_for(cls, heading: str) -> str | None:
         return super().key_for(heading) or heading or None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_remarks(cls, row: Any) -> Any:
+        """Words are no correlation. Where one was due, it is then missed."""
+        if not isinstance(row, Mapping):
+            return row
+        return {
+            key: cell
+            for key, cell in row.items()
+            if key == "factor" or not isinstance(cell, str) or any(map(str.isdigit, cell))
+        }
 
 
 def matrix_faults(rows: Sequence[FactorRow]) -> Iterator[Fault]:
