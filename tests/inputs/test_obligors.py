@@ -109,6 +109,13 @@ def test_factor_correlations_in_a_file(tmp_path):
     assert (loadings**2).sum() == pytest.approx(0.36 + 0.36 - 0.36)
 
 
+def test_pools_that_are_spelt_nearly_alike():
+    rows = obligors(1, 0.1, pool=["Retail", "RETAIL", "A+", "A-"])
+    for job in (copula_job(rows), sector_job([row | {"weight_s": 1} for row in rows], {"s": 1})):
+        (caution,) = cautions(load_job(job))
+        assert caution.startswith("'Retail' and 'RETAIL' count as different pools")
+
+
 def test_a_sweep_of_the_copula():
     job = load_job(copula_job(ONE, copula="t", sweep={"correlation": [0, 0.25], "degrees_of_freedom": [3, 8]}))
     books = [copula_portfolio(each) for each in variants(load_stored_job(stored(job)))]

@@ -11,7 +11,7 @@ from npi_dist.inputs.tables import table, unique
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.job import Job
-from npi_dist.models.names.obligors import LossUnit, sampling_faults, size_faults
+from npi_dist.models.names.obligors import LossUnit, pool_cautions, sampling_faults, size_faults
 from npi_dist.models.names.sectors import SectorObligors, Sectors
 
 LogMean = Annotated[float, number(-50, 50, ": it is the mean of the natural log of an amount, not the amount")]
@@ -117,6 +117,8 @@ class CreditRiskPlusJob(Job):
         return keys
 
     def _cautions(self) -> Iterator[str]:
+        if self.obligors is not None:
+            yield from pool_cautions(self.obligors)
         if self.obligors is not None and not self.sectors:
             yield "the job has no `sectors`, so the obligors default independently"
         if self.engine == "exact" and self.defaults is None:

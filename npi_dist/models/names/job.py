@@ -14,7 +14,14 @@ from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.job import Job
 from npi_dist.models.names.copula_obligors import CopulaObligors, ratings_of
 from npi_dist.models.names.factors import LOADING, FactorRow, loading_keys, matrix_faults
-from npi_dist.models.names.obligors import MOST_FACTORS, LossUnit, sampling_faults, size_faults, some_names
+from npi_dist.models.names.obligors import (
+    MOST_FACTORS,
+    LossUnit,
+    pool_cautions,
+    sampling_faults,
+    size_faults,
+    some_names,
+)
 from npi_dist.models.npi.cautions import last_year
 from npi_dist.models.npi.insurers import rated_notch, split
 from npi_dist.models.npi.pd_table import PdRow, check_table
@@ -43,6 +50,7 @@ class CopulaJob(Job):
         return self
 
     def _cautions(self) -> Iterator[str]:
+        yield from pool_cautions(self.obligors)
         keys = loading_keys(self.obligors)
         if keys and self.correlation != _CORRELATION:
             yield "the obligors have loadings, so `correlation` is not used"

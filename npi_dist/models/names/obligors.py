@@ -90,6 +90,13 @@ def pools_of(table: LongTable) -> tuple[list[str], np.ndarray[Any, np.dtype[np.i
     return [pool or rest for pool in numbers], np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))
 
 
+def pool_cautions(table: LongTable) -> Iterator[str]:
+    spellings: dict[str, str] = {}
+    for pool in pools_of(table)[0]:
+        if (first := spellings.setdefault(" ".join(pool.casefold().split()).rstrip("."), pool)) != pool:
+            yield f"{first!r} and {pool!r} count as different pools. If they are one, spell it alike"
+
+
 def name_faults(table: LongTable) -> Iterator[Fault]:
     """Also gives each name its one Unicode spelling. Only the unusual ones need meet the full rule."""
     names, check = table["name"], TypeAdapter(PoolName).validate_python
