@@ -1,5 +1,6 @@
 """The command that turns a lease history into a job."""
 
+import os
 import re
 import shlex
 from pathlib import Path
@@ -48,6 +49,8 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit CreditRisk+ segments to a lease history, and write a job for its active contracts."""
+    # Arrow's own allocator takes a second longer over a million contracts, and more memory.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with reporting():
         import warnings
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from npi_dist.errors import InputError
 from npi_dist.inputs.cells import TOP_ROWS, Cells, Score
@@ -63,27 +64,51 @@ def _by_row(path: Path, lines: Iterable[str], delimiter: str) -> list[list[str]]
 
 
 def _by_column(path: Path, text: str, lines: int, top: list[str], delimiter: str) -> FrameRows | None:
-    """None unless each line between the first and the last few is one row, and all of those are equally wide."""
+    """None where quotes leave any doubt that each line, between the first and the last few, is one row."""
     import pandas as pd
-    import pyarrow.csv
 
     start, end = sum(map(len, top)), len(text)
     for _ in range(_LAST_LINES):
         end = text.rindex("\n", 0, end)
     body = text[start : end + 1].encode()
-    if b'"' in body and (body.count(b'"') % 2 or f'{delimiter} "'.encode() in body or b'\n "' in body):
+    quoted = b'"' in body
+    if quoted and (body.count(b'"') % 2 or f'{delimiter} "'.encode() in body or b'\n "' in body):
         return None
     try:
         head, tail = _by_row(path, top, delimiter), _by_row(path, io.StringIO(text[end + 1 :]), delimiter)
-        names = list(map(str, range(max(map(len, head[-10:])))))
-        table = pyarrow.csv.read_csv(
+    except InputError:
+        return None
+    table = _even_rows(body, delimiter, max(map(len, head[-10:])))
+    if table is None and not quoted:
+        table = _ragged_rows(path, body, delimiter)
+    if table is None or table.num_rows != lines - TOP_ROWS - _LAST_LINES + 1:
+        return None
+    return FrameRows(head, table.to_pandas(types_mapper=pd.ArrowDtype, use_threads=False), tail, ragged=True)
+
+
+def _even_rows(body: bytes, delimiter: str, width: int) -> Any:
+    """An Arrow table, or None unless every row has that width."""
+    import pyarrow.csv
+
+    names = list(map(str, range(max(width, 1))))
+    with suppress(pyarrow.ArrowInvalid):
+        return pyarrow.csv.read_csv(
             pyarrow.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string()), check_utf8=False),
         )
-    except (InputError, pyarrow.ArrowInvalid):
-        return None
-    if table.num_rows != lines - TOP_ROWS - _LAST_LINES + 1:
-        return None
-    return FrameRows(head, table.to_pandas(types_mapper=pd.ArrowDtype, use_threads=False), tail)
+    return None
+
+
+def _ragged_rows(path: Path, body: bytes, delimiter: str) -> Any:
+    """An Arrow table, with nulls past the end of a short row."""
+    import pyarrow.compute
+
+    lines = pyarrow.compute.split_pattern(pyarrow.array([body[:-1]], pyarrow.large_string()), "\n").values
+    width = pyarrow.compute.max(pyarrow.compute.count_substring(lines, delimiter)).as_py() + 1
+    check_shape(path, len(lines), width)
+    rows = pyarrow.compute.split_pattern(lines, delimiter)
+    starts = rows.offsets.to_numpy()
+    places = (pyarrow.array(starts[:-1] + at, mask=starts[:-1] + at >= starts[1:]) for at in range(width))
+    return pyarrow.table({str(at): rows.values.take(each) for at, each in enumerate(places)})

@@ -99,6 +99,8 @@ class Distinct:
 def row_lengths(rows: Sequence[Cells]) -> NDArray[np.int64]:
     if isinstance(rows, FrameRows):
         body = np.full(len(rows.frame), rows.frame.shape[1])
+        if rows.ragged:
+            body -= rows.frame.isna().to_numpy().sum(axis=1)
         return np.concatenate([row_lengths(rows.head), body, row_lengths(rows.tail)])
     return np.fromiter(map(len, rows), int, len(rows))
 

@@ -13,10 +13,12 @@ _BATCH_CELLS = 100_000
 
 
 class FrameRows(Sequence[Cells]):
-    """The rows of `head`, then of `frame`, then of `tail`."""
+    """The rows of `head`, then of `frame`, then of `tail`. If `ragged`, a row of the frame ends at its first null."""
 
-    def __init__(self, head: Sequence[Cells], frame: "pd.DataFrame", tail: Sequence[Cells] = ()) -> None:
-        self.head, self.frame, self.tail = head, frame, tail
+    def __init__(
+        self, head: Sequence[Cells], frame: "pd.DataFrame", tail: Sequence[Cells] = (), *, ragged: bool = False
+    ) -> None:
+        self.head, self.frame, self.tail, self.ragged = head, frame, tail, ragged
 
     def __len__(self) -> int:
         return len(self.head) + len(self.frame) + len(self.tail)
@@ -30,7 +32,7 @@ class FrameRows(Sequence[Cells]):
             slice(max(start - before, 0), max(stop - before, 0))
             for before in (len(self.head), len(self.head) + len(self.frame))
         )
-        return FrameRows(self.head[start:stop], self.frame.iloc[in_frame], self.tail[in_tail])
+        return FrameRows(self.head[start:stop], self.frame.iloc[in_frame], self.tail[in_tail], ragged=self.ragged)
 
     def __iter__(self) -> Iterator[Cells]:
         return chain(self.head, self._body(), self.tail)
@@ -39,4 +41,5 @@ class FrameRows(Sequence[Cells]):
         size = _BATCH_CELLS // (self.frame.shape[1] + 1) + 1
         for start in range(0, len(self.frame), size):
             batch = self.frame.iloc[start : start + size]
-            yield from batch.astype(object).where(batch.notna(), None).to_numpy().tolist()
+            for row in batch.astype(object).where(batch.notna(), None).to_numpy().tolist():
+                yield row[: row.index(None)] if self.ragged and row[-1] is None else row

@@ -158,6 +158,8 @@ class Reader(Header, Generic[Row]):
         }
         cells, lengths, problems = {}, {}, []
         for number, row in enumerate(self.grid.rows[start:], start + self.grid.first_row):
+            if self.grid.delimited and not any(row):
+                continue
             values = {}
             for key, at in self.columns.items():
                 cell = tidy(row[at]) if at < len(row) else None

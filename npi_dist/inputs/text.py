@@ -62,7 +62,7 @@ def _from_code_page(path: Path, raw: bytes) -> str:
         line = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
         cure = "Type its accents again, or give a table's `encoding`"
         raise InputError(f"{path}, line {line}: this is not UTF-8, though most of the file is. {cure}")
-    text, cure = raw.decode("cp1252"), "If its accents are wrong, give a table's `encoding`"
+    text, cure = raw.decode("cp1252"), "If its accents are wrong, save it as UTF-8 or state its encoding"
     warnings.warn(f"{path}: not UTF-8, so read as Windows-1252. {cure}", JobWarning, stacklevel=1)
     return text
 

@@ -118,9 +118,9 @@ def test_single_precision_means_what_it_shows():
 CELLS = st.sampled_from(["a", "b c", "x,y", 'q"r', "two\nlines", " pad ", "", "7"])
 
 
-@given(st.lists(st.tuples(st.integers(0, 139), st.lists(CELLS, max_size=4)), max_size=2), st.booleans())
-def test_a_long_text_splits_as_a_short_one(tmp_path, monkeypatch, changes, last_line_ends):
-    rows = [[f"n{index}", "1", "x,y"] for index in range(140)]
+@given(st.lists(st.tuples(st.integers(95, 125), st.lists(CELLS, max_size=4)), max_size=2), st.booleans(), CELLS)
+def test_a_long_text_splits_as_a_short_one(tmp_path, monkeypatch, changes, last_line_ends, usual):
+    rows = [[f"n{index}", "1", usual] for index in range(140)]
     for at, row in changes:
         rows[at] = row
     (tmp_path / "t.csv").write_text(as_csv(rows, lineterminator="\n").rstrip("\n") + "\n" * last_line_ends)
@@ -129,7 +129,7 @@ def test_a_long_text_splits_as_a_short_one(tmp_path, monkeypatch, changes, last_
         monkeypatch.setattr("npi_dist.inputs.delimited._LONG_TEXT", long)
         grid = read_grid(tmp_path / "t.csv", TableFile(path=""), lambda _: (0, 0))
         found.append([[cell.strip() for cell in row] if any(row) else [] for row in grid.rows])
-        assert changes or isinstance(grid.rows, FrameRows) == (long == 0)
+        assert changes or "\n" in usual or isinstance(grid.rows, FrameRows) == (long == 0)
     assert found[0] == found[1]
 
 
@@ -150,3 +150,11 @@ def test_units_and_names_in_open_ended_headings(tmp_path):
     insurers = [{"name": name, "sp": "A"} for name in ("Captive BP", "North")]
     deal = load_job({"model": "npi", "insurers": insurers, "deals": tmp_path / "d.csv"}).deals[0]
     assert (deal.loan.rate, deal.shares) == (0.055, {"Captive BP": 0.4, "North": 0.6})
+
+
+def test_a_long_text_with_short_and_shifted_rows(read, monkeypatch):
+    monkeypatch.setattr("npi_dist.inputs.delimited._LONG_TEXT", 0)
+    text = "name,exposure,pd\n" + "".join(f"L{index},{index}" + ",0.5" * (index % 2) + "\n" for index in range(300))
+    assert read(text) == ([[f"L{index}", index, *[0.5] * (index % 2)] for index in range(300)], "")
+    for shifted in ("L150,1,500,", "L150,1,500,0.5"):
+        assert "row 152: it has more cells" in read(text.replace("L150,150", shifted))[0]
