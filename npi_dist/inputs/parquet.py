@@ -16,12 +16,13 @@ def read_parquet(path: Path, raw: bytes) -> pd.DataFrame:
         groups = [about.row_group(index) for index in range(about.num_row_groups)]
         check_shape(path, max(about.num_rows, sum(group.num_rows for group in groups)), about.num_columns)
         check_unpacked(path, sum(group.total_byte_size for group in groups))
-        columns = [about.schema.column(index) for index in range(about.num_columns)]
-        # A text that the file holds once is not copied for each row, and lists, which no key takes, are not read.
-        texts = [each.path for each in columns if each.physical_type == "BYTE_ARRAY" and not each.max_repetition_level]
+        values = (group.column(at).num_values for group in groups for at in range(group.num_columns))
+        check_unpacked(path, 8 * sum(values))  # a row's cell may be a long list
+        # A text that the file holds once is not copied for each row.
+        schema = about.schema.to_arrow_schema()
+        texts = [field.name for field in schema if str(field.type).removeprefix("large_") in ("string", "binary")]
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=texts)
-        flat = [field.name for field in file.schema_arrow if not pyarrow.types.is_nested(field.type)]
-        frame: pd.DataFrame = file.read(flat, use_threads=False).to_pandas(use_threads=False)
+        frame: pd.DataFrame = file.read(use_threads=False).to_pandas(use_threads=False)
     except InputError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:

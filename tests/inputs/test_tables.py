@@ -139,3 +139,10 @@ def test_any_mangled_file_gives_rows_or_a_message(saved, at, inserted, removed):
     except InputError as error:
         outcome = str(error)
     assert "t.csv" in outcome or any(row in ROWS for row in outcome)
+
+
+def test_a_parquet_file_may_hold_a_deals_sections_whole(tmp_path):
+    terms = {"loan": {"amount": 9, "years": 1, "rate": 0.05}, "airline": {"sp": "B"}, "aircraft": {"value": 9}}
+    job = npi_job([("a", 1)]) | {"deals": [{"name": "d", "shares": {"I0": 1}, **terms}]}
+    pd.DataFrame(job["deals"]).to_parquet(tmp_path / "d.parquet")
+    assert load_job(job | {"deals": tmp_path / "d.parquet"}) == load_job(job)
