@@ -1,6 +1,7 @@
 """Agency ratings as people write them, and their notches on the scale of PD strengths. Notch 0 is the strongest."""
 
 import re
+from functools import lru_cache
 
 # fmt: off
 STRENGTHS = ("aaa", "aa+", "aa", "aa-", "a+", "a", "a-", "bbb+", "bbb", "bbb-", "bb+", "bb", "bb-", "b+", "b", "b-",
@@ -33,18 +34,21 @@ _WORD = (
     r"|watch|rw[npe]|rur|exp|sf|superior|excellent|good|fair|marginal|weak|poor"
 )
 _REMARK = re.compile(rf"(?: ?\((?:{_WORD})\)|(?: ?[/,] ?| )(?:{_WORD})| ?/?\*[+-]?| ?u| ?sf| [IVX]+)$", re.IGNORECASE)
+_SHORT_TERM = re.compile(r" ?/ ?(?:A-[123]\+?|F[123]\+?|P-[123]|--)$")  # as in A+/Stable/A-1
+_LONGEST = 80
 
 
+@lru_cache(1024)
 def read_rating(agency: str, text: str, if_failed: str = _TAKE_OUT) -> str | None:
     """The bare rating, without its watch, outlook or other remarks; None where the text says there is none."""
     rating = " ".join(text.translate(_DASHES).split())
     if rating.upper() in _NO_RATING:
         return None
     rating = rating.removeprefix("(P)").strip()
-    while remark := _REMARK.search(rating):
+    while len(rating) <= _LONGEST and (remark := _REMARK.search(rating) or _SHORT_TERM.search(rating)):
         rating = rating[: remark.start()]
 
-    if agency == "am_best" and rating.lower() in STRENGTHS and rating.islower():
+    if agency == "am_best" and rating in (*STRENGTHS, "cc", "c"):
         raise ValueError(
             f"{text!r} is in lower case, which is AM Best's issuer credit scale and not its financial strength scale. "
             "Give the financial strength rating (the issuer rating a+ goes with A, not A+)"
@@ -56,7 +60,7 @@ def read_rating(agency: str, text: str, if_failed: str = _TAKE_OUT) -> str | Non
         state = "means default" if rating.upper() in _FAILED else "lies below the scale, which ends at ccc-"
         raise ValueError(f"{text!r} {state}. {if_failed}")
     raise ValueError(
-        f"{text!r} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"
+        f"{text!r:.80} is not a rating of {AGENCIES[agency]}. Use one of {', '.join(_SCALES[agency])}, or NR for none"
     )
 
 

@@ -89,12 +89,12 @@ def test_workbooks(tmp_path):
         (CLEAN.replace("0.025", '"0,025"'), "t.csv", "Use one decimal mark"),
         (CLEAN.replace("NA", '"NA'), "t.csv", "row 3: the quotes do not pair up"),
         (CLEAN.replace("lgd", "PD"), "t.csv", "'pd' and 'PD' both give pd"),
-        (CLEAN.replace("pd", "PD (%)"), "t.csv", "column pd is missing. Rename 'PD \\(%\\)'"),
+        (CLEAN.replace("pd", "PD (%)"), "t.csv", "0.025 could be 0.025% or, as a fraction, 2.5%"),
         (CLEAN.replace(",1000,", ",$1000,").replace(",5,", ",€5,"), "t.csv", "Use one currency"),
         (CLEAN.replace(",1000,", ",10%,"), "t.csv", "row 3, column exposure: '10%' cannot carry %"),
-        (CLEAN + "Total,1208,1235572.5,0.02,0.4,0.4\n", "t.csv", "row 5, column name: .* Delete a totals row"),
+        (CLEAN + "Total,1200,1200000,0.02,0.4,0.4\n", "t.csv", "row 5, column name: .* Delete a totals row"),
         ("name;contracts;exposure;pd;weight;lgd\nA;1;1.234;0;0;1", "t.csv", "could be 1.234 or 1234"),
-        (CLEAN.encode("utf-16-le"), "t.csv", "Save it as UTF-8"),
+        (b"\0" * 64, "t.csv", "Save it as UTF-8"),
         (CLEAN, "t.xlsx", "not a workbook"),
         (CLEAN, "t.parquet", "not a Parquet file"),
     ],
@@ -139,3 +139,10 @@ def test_any_mangled_file_gives_rows_or_a_message(saved, at, inserted, removed):
     except InputError as error:
         outcome = str(error)
     assert "t.csv" in outcome or any(row in ROWS for row in outcome)
+
+
+def test_a_parquet_file_may_hold_a_deals_sections_whole(tmp_path):
+    terms = {"loan": {"amount": 9, "years": 1, "rate": 0.05}, "airline": {"sp": "B"}, "aircraft": {"value": 9}}
+    job = npi_job([("a", 1)]) | {"deals": [{"name": "d", "shares": {"I0": 1}, **terms}]}
+    pd.DataFrame(job["deals"]).to_parquet(tmp_path / "d.parquet")
+    assert load_job(job | {"deals": tmp_path / "d.parquet"}) == load_job(job)
