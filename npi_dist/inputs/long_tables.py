@@ -2,6 +2,7 @@
 
 import os
 import sys
+from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,12 +12,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import TypeAdapter, ValidationError, ValidationInfo
+from pydantic import SerializationInfo, TypeAdapter, ValidationError, ValidationInfo
 
 from npi_dist.errors import InputError
 from npi_dist.inputs.fields import Record, text
 from npi_dist.inputs.grids import TOP_ROWS, Cells, Grid, TableFile, frame_grid, read_grid
-from npi_dist.inputs.tables import header_score, is_blank
+from npi_dist.inputs.tables import file_options, header_score, is_blank
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, FaultsError, explain, leaf_types, raise_any
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_FAULTS = 1000  # a mistake in every row of a million is not worth a million sentences
+_MOST_LISTED = 10_000  # rows
+_PACKED = "float64:"  # then Base64, little-endian
 _TEXT: Any = Annotated[str, text(str)]
 
 
@@ -44,7 +47,9 @@ class LongTable(Mapping[str, NDArray[Any]]):
         return len(self._columns)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, LongTable) and self.as_lists() == other.as_lists()
+        if not (isinstance(other, LongTable) and self.keys() == other.keys()):
+            return False
+        return all(np.array_equal(own, other[key], equal_nan=own.dtype.kind == "f") for key, own in self.items())
 
     def __repr__(self) -> str:
         return f"<{self.rows:,} rows of {', '.join(self)}>"
@@ -53,9 +58,16 @@ class LongTable(Mapping[str, NDArray[Any]]):
         """With `blank` for an empty cell, and throughout if there is no such column."""
         return np.where(np.isnan(self[key]), blank, self[key]) if key in self else np.full(self.rows, blank, float)
 
-    def as_lists(self) -> dict[str, list[Any]]:
-        """What a stored job holds."""
-        return {key: np.where(_blanks(column), np.array(None), column).tolist() for key, column in self.items()}
+    def dump(self, info: SerializationInfo) -> dict[str, Any]:
+        """A list for each column. A long table's numbers stay arrays, or are packed for JSON: as Python's own numbers
+        they would take gigabytes."""
+        found: dict[str, Any] = {}
+        for key, column in self.items():
+            if self.rows <= _MOST_LISTED or column.dtype.kind != "f":
+                found[key] = np.where(_blanks(column), np.array(None), column).tolist()
+            else:
+                found[key] = _PACKED + b64encode(column.astype("<f8")).decode() if info.mode_is_json() else column
+        return found
 
 
 @dataclass(frozen=True)
@@ -79,11 +91,13 @@ def read_long_table(layout: Layout, value: Any, info: ValidationInfo) -> LongTab
     if isinstance(value, Mapping) and "path" in value:
         if folder is None:
             raise ValueError("a stored job cannot name a file. Give the table's rows")
-        options = _file_options(value)
+        options = file_options(value)
         path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
         return _from_grid(layout, read_grid(path, options, partial(header_score, layout.base)), options)
     if isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value):
         value = {key: [row.get(key) for row in value] for key in dict.fromkeys(chain.from_iterable(value))}
+    if isinstance(value, Mapping):
+        value = {key: _unpacked(cells) for key, cells in value.items()}
     if not (isinstance(value, Mapping) and all(isinstance(each, list | tuple | np.ndarray) for each in value.values())):
         raise ValueError("this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])")
     return _from_columns(layout, {str(key): cells for key, cells in value.items()})
@@ -95,12 +109,10 @@ def faults_at(rows: Any, key: str, message: str | Callable[[int], str]) -> Itera
         yield Fault((index, key), message(index) if callable(message) else message)
 
 
-def _file_options(value: Mapping[str, Any]) -> TableFile:
-    path = os.fspath(value["path"]) if isinstance(value["path"], os.PathLike) else value["path"]
-    try:
-        return TableFile.model_validate({**value, "path": path})
-    except ValidationError as error:
-        raise FaultsError([fault for fault in explain(error, TableFile) if isinstance(fault, Fault)]) from None
+def _unpacked(cells: Any) -> Any:
+    if isinstance(cells, str) and cells.startswith(_PACKED):
+        return np.frombuffer(b64decode(cells.removeprefix(_PACKED)), "<f8")
+    return cells
 
 
 def _check_size(rows: int, most: int) -> None:

@@ -59,7 +59,7 @@ def read_table(
     if isinstance(value, str | os.PathLike):
         value = {"path": value}
     if isinstance(value, Mapping) and "path" in value:
-        options = _options(value)
+        options = file_options(value)
         if folder is None:
             raise ValueError("a stored job cannot name a file. Give the table's rows")
         path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
@@ -99,7 +99,7 @@ def unique(key: str) -> Check[Any]:
     return _Unique(key)
 
 
-def _options(value: Mapping[str, Any]) -> TableFile:
+def file_options(value: Mapping[str, Any]) -> TableFile:
     path = os.fspath(value["path"]) if isinstance(value["path"], os.PathLike) else value["path"]
     try:
         return TableFile.model_validate({**value, "path": path})

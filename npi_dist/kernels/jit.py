@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.types import unliteral
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -23,6 +24,7 @@ Words = NDArray[np.uint64]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
@@ -31,19 +33,26 @@ def kernel(function: Function) -> Function:
     # Numba watches only the function's own file. This name makes an edit to a callee elsewhere miss the cache too.
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
-        return cast(Function, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
+        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder
         return routine(function)
 
 
 def routine(function: Function) -> Function:
     """Compile a function that other kernels call."""
-    return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+    return cast(Function, _once_a_type(numba.njit(nogil=True, **_OPTIONS)(function)))
 
 
 def inline(function: Function) -> Function:
     """Compile a function into its callers' loops, so that these can be vectorised."""
-    return cast(Function, numba.njit(error_model="numpy", forceinline=True)(function))
+    return cast(Function, _once_a_type(numba.njit(forceinline=True, **_OPTIONS)(function)))
+
+
+def _once_a_type(dispatcher: Any) -> Any:
+    """Numba would compile a callee afresh for each constant that it is passed, which doubles a first run's wait."""
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, keywords: resolve(tuple(map(unliteral, arguments)), keywords)
+    return dispatcher
 
 
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from npi_dist.kernels.jit import Floats, Words, inline, kernel, polynomial, routine
-from npi_dist.kernels.random_bits import GRAIN, fill, uniform
+from npi_dist.kernels.jit import Floats, inline, polynomial, routine
 
 # Wichura, "Algorithm AS 241: The Percentage Points of the Normal Distribution" (1988): a ratio for each region.
 # fmt: off
@@ -26,7 +25,6 @@ _FAR = math.exp(-25)
 _ATANH = tuple(2 / odd for odd in range(17, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_2 = math.log(2)
-_CHUNK = 4 * GRAIN
 
 _REACH, _STEPS = 8, 256  # of the table: to each side of 0, and in a unit
 _POINTS = np.arange(-_REACH * _STEPS, _REACH * _STEPS + 1) / _STEPS
@@ -38,13 +36,18 @@ DENSITY_TABLE = np.array([math.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in
 
 
 @inline
-def logarithm(x: float) -> float:
-    """Of a positive, normal number."""
+def split_logarithm(x: float) -> tuple[float, float]:
+    """The logarithm of a positive, normal number is the first of these, plus twice the artanh of the second."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return float(np.int32(exponent) * _LOG_2 + ratio * polynomial(ratio * ratio, _ATANH))
+    return float(np.int32(exponent) * _LOG_2), float((mantissa - 1) / (mantissa + 1))
+
+
+@inline
+def _log(x: float) -> float:
+    whole, ratio = split_logarithm(x)
+    return float(whole + ratio * polynomial(ratio * ratio, _ATANH))
 
 
 @routine
@@ -53,7 +56,7 @@ def normal_quantiles(probability: Floats, out: Floats, count: int) -> None:
     # Two short loops keep the processor busier than one long one.
     for i in range(count):
         p = probability[i]
-        out[i] = math.sqrt(-logarithm(max(min(p, 1 - p), 1e-300)))
+        out[i] = math.sqrt(-_log(max(min(p, 1 - p), 1e-300)))
     for i in range(count):
         offset = probability[i] - 0.5
         central, root = 0.180625 - offset * offset, out[i] - 1.6
@@ -63,19 +66,8 @@ def normal_quantiles(probability: Floats, out: Floats, count: int) -> None:
     for i in range(count):
         p = probability[i]
         if min(p, 1 - p) < _FAR:
-            root = math.sqrt(-logarithm(max(min(p, 1 - p), 1e-300))) - 5
+            root = math.sqrt(-_log(max(min(p, 1 - p), 1e-300))) - 5
             out[i] = math.copysign(polynomial(root, _FAR_TOP) / polynomial(root, _FAR_BOTTOM), p - 0.5)
-
-
-@kernel
-def draw_normals(stream: Words, out: Floats) -> None:
-    words, chances = np.empty(_CHUNK, np.uint64), np.empty(_CHUNK)
-    for start in range(0, len(out), _CHUNK):
-        count = min(_CHUNK, len(out) - start)
-        fill(stream, words, count)
-        for i in range(count):
-            chances[i] = uniform(words[i])
-        normal_quantiles(chances, out[start:], count)
 
 
 @inline

@@ -7,6 +7,7 @@ uniform number to lie under a linear function of the factors, which single preci
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from npi_dist.kernels.jit import Floats, Integers, Singles, Words, kernel, multiply_add, routine
 from npi_dist.kernels.random_bits import GRAIN, fill
@@ -16,6 +17,9 @@ COLUMNS = 5  # that a pass over the scenarios adds
 RANDOM_BITS = 16
 _ROW = 2 * GRAIN  # scenarios that are tested at once
 _ROUNDING = 2.0**-22  # for each term of a sum in single precision, with room to spare
+
+_Numbers = NDArray[np.uint16]
+_Flags = NDArray[np.uint8]
 
 
 class Screen(NamedTuple):
@@ -30,11 +34,12 @@ class Screen(NamedTuple):
 
 @routine
 def _test(
-    slopes: Singles, start: float, factors: Singles, numbers: Words, boost: float, sums: Singles, flags: Words
+    slopes: Singles, start: float, factors: Singles, numbers: _Numbers, boost: float, sums: Singles, flags: _Flags
 ) -> None:
     """Flag the scenarios in which the number, less the boost, lies under one name's tangent."""
     count, last, base = len(sums), len(slopes) - COLUMNS, np.float32(start)
-    sums[:] = base
+    for s in range(count):
+        sums[s] = base
     for first in range(0, last + 1, COLUMNS):
         a, b, c, d, e = slopes[first], slopes[first + 1], slopes[first + 2], slopes[first + 3], slopes[first + 4]
         part = factors[first * _ROW :]
@@ -53,7 +58,9 @@ def _test(
 
 
 @routine
-def _collect(flags: Words, numbers: Words, name: int, start: int, marked: Words, out: Candidates, count: int) -> int:
+def _collect(
+    flags: _Flags, numbers: _Numbers, name: int, start: int, marked: Words, out: Candidates, count: int
+) -> int:
     eights, found = flags.view(np.uint64), np.uint64(0)
     for eight in range(len(eights)):  # without a branch, which could not be predicted
         marked[found] = eight
@@ -71,15 +78,16 @@ def _collect(flags: Words, numbers: Words, name: int, start: int, marked: Words,
 
 
 @kernel
-def screen_defaults(stream: Words, screen: Screen, factors: Floats, boost: Floats | None, out: Defaults) -> int:
+def screen_defaults(stream: Words, screen: Screen, factors: Floats, boost: Floats, out: Defaults) -> int:
     """Returns their number, or -1 if `out` has too little room. `factors` is (factor, scenario)."""
     scenarios, width = factors.shape[1], len(screen.sloped)
-    rows = np.empty((scenarios, len(screen.columns)))
-    for column in range(len(screen.columns)):
-        for s in range(scenarios):
+    rows, slots, reach = np.empty((scenarios, len(screen.columns))), np.empty(scenarios, np.uint32), 0.0
+    for s in range(scenarios):
+        slots[s] = s
+        for column in range(len(screen.columns)):
             rows[s, column] = factors[screen.columns[column], s]
-    law = screen.vectors, rows, np.arange(scenarios).astype(np.uint32), Link(True, False)
-    rounding, reach = _ROUNDING * (width + 2), np.abs(rows).max()
+            reach = max(reach, abs(rows[s, column]))
+    law, rounding = (screen.vectors, rows, slots, Link(np.bool_(True), np.bool_(False))), _ROUNDING * (width + 2)
     starts = np.empty(len(screen.vectors))
     for name in range(len(starts)):
         size = abs(screen.intercepts[name])
@@ -93,10 +101,11 @@ def screen_defaults(stream: Words, screen: Screen, factors: Floats, boost: Float
         np.empty(_ROW // 8 + 1, np.uint64),
     )
     singles, sums, flags = np.empty(width * _ROW, np.float32), np.empty(_ROW, np.float32), np.empty(_ROW, np.uint8)
-    numbers, count, found = words.view(np.uint16), 0, 0
+    numbers, count, found = words.view(np.uint16), np.int64(0), np.int64(0)
     for start in range(0, scenarios, _ROW):
         size, used = min(_ROW, scenarios - start), len(numbers)
-        flags[:] = 0
+        for s in range(_ROW):
+            flags[s] = 0
         for column in range(width):
             for s in range(size):
                 singles[column * _ROW + s] = factors[screen.sloped[column], start + s]
@@ -104,7 +113,7 @@ def screen_defaults(stream: Words, screen: Screen, factors: Floats, boost: Float
             if used + size > len(numbers):
                 fill(stream, words, GRAIN)
                 used = 0
-            least = 0.0 if boost is None else np.ceil(boost[name] * 2**RANDOM_BITS)
+            least = np.ceil(boost[name] * 2**RANDOM_BITS) if len(boost) else 0.0
             _test(screen.slopes[name], starts[name], singles, numbers[used:], least, sums[:size], flags)
             count = _collect(flags, numbers[used:], name, start, marked, candidates, count)
             used += size

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npi_dist.kernels.jit import Floats, Integers, Words, inline, kernel, routine
-from npi_dist.kernels.normal import CDF_TABLE, logarithm, table_row
+from npi_dist.kernels.jit import Floats, Integers, Words, inline, kernel, polynomial, routine
+from npi_dist.kernels.normal import CDF_TABLE, split_logarithm, table_row
 from npi_dist.kernels.random_bits import fill, uniform
 from npi_dist.kernels.thinning import CHUNK, Candidates, Defaults, Indices, Link, boosted, new_candidates, thin
 
 _COIN_BITS = 20  # of a candidate's word; the other 44 give its gap
+_COIN = np.uint64(2**_COIN_BITS - 1)
 _LEAST_BOUND = 2.0**-24  # so that 44 bits resolve it finely, however small the chances under it
+_MINUS_TWO_ARTANH = tuple(-2 / odd for odd in range(11, 0, -2))  # within 1e-10 of itself
 _SAFETY = 1e-12  # a bound's rounding must not put it under a score
 
 
@@ -28,7 +30,7 @@ class Family(NamedTuple):
     high: Floats
     radius: float  # of a ball around the box's centre that holds them too, the first column aside
     band_ends: Integers
-    band_tops: Floats  # the greatest number added or multiplying in each band
+    band_tops: Floats  # the greatest number added or multiplying in each band, rising
 
 
 class Levels(NamedTuple):
@@ -39,6 +41,14 @@ class Levels(NamedTuple):
 
 
 @routine
+def _extremes(values: Floats, step: int) -> tuple[float, float]:
+    least = most = values[0]
+    for i in range(0, len(values), step):
+        least, most = min(least, values[i]), max(most, values[i])
+    return least, most
+
+
+@routine
 def _bounds(family: Family, factors: Floats) -> Floats:
     """For each scenario, a bound on the product of its factors and any of the family's directions."""
     count, width = factors.shape[1], len(family.columns)
@@ -46,7 +56,9 @@ def _bounds(family: Family, factors: Floats) -> Floats:
     low, high = family.low[0], family.high[0]
     for s in range(count):
         bound[s] = max(low * first[s], high * first[s])
-    box, ball = np.zeros(count * (width > 2)), np.zeros(count * (width > 2))
+    box, ball = np.empty(count * (width > 2)), np.empty(count * (width > 2))
+    for s in range(len(box)):
+        box[s] = ball[s] = 0
     for column in range(1, width):
         factor = factors[family.columns[column]]
         centre, half = (family.high[column] + family.low[column]) / 2, (family.high[column] - family.low[column]) / 2
@@ -69,11 +81,10 @@ def sort_scenarios(family: Family, factors: Floats, normal: bool, count: int) ->
     bound = _bounds(family, factors)
     scenarios, width = len(bound), len(family.columns)
     # A sample's range is enough: what lies outside joins the first or the last level.
-    sample = bound[:: max(1, scenarios // 2048)]
-    least, most = sample.min(), sample.max()
+    least, most = _extremes(bound, max(1, scenarios // 2048))
     level = np.empty(scenarios, np.uint8)
     if normal:
-        least, most = max(least, -6 - family.band_tops.max()), min(most, 3 - family.band_tops.min())
+        least, most = max(least, -6 - family.band_tops[-1]), min(most, 3 - family.band_tops[0])
         scale = (count - 1) / max(most - least, 1e-9)
         for s in range(scenarios):
             level[s] = np.int32(min(max((bound[s] - least) * scale + 0.5, 0.0), count - 1.0))
@@ -82,11 +93,15 @@ def sort_scenarios(family: Family, factors: Floats, normal: bool, count: int) ->
         for s in range(scenarios):
             level[s] = np.int32(min(math.sqrt(max(bound[s] - least, 0.0) * scale), count - 1.0))
 
-    ends, tops = np.zeros(count, np.int64), np.full(count, -np.inf)
+    ends, tops = np.empty(count, np.int64), np.empty(count)
+    for each in range(count):
+        ends[each], tops[each] = 0, -np.inf
     for s in range(scenarios):
         ends[level[s]] += 1
         tops[level[s]] = max(tops[level[s]], bound[s])
-    ends = np.cumsum(ends) - ends
+    before = 0
+    for each in range(count):  # now each level's start, until its scenarios are placed
+        ends[each], before = before, before + ends[each]
     scenario, sorted_factors = np.empty(scenarios, np.uint32), np.empty((scenarios, width))
     for s in range(scenarios):
         scenario[np.uint64(ends[level[s]])] = s
@@ -99,13 +114,13 @@ def sort_scenarios(family: Family, factors: Floats, normal: bool, count: int) ->
 
 
 @routine
-def _refill(stream: Words, words: Words, waits: Floats, coins: Floats) -> None:
-    """Standard exponentials, and the leading bits of uniforms."""
-    fill(stream, words, CHUNK)
+def exponentials(words: Words, waits: Floats, scratch: Floats) -> None:
+    """From all of each word but its coin's bits."""
+    # Two short loops keep the processor busier than one long one.
     for i in range(CHUNK):
-        coin = words[i] & np.uint64(2**_COIN_BITS - 1)
-        waits[i] = -logarithm(uniform((words[i] ^ coin) | np.uint64(2 ** (_COIN_BITS - 1))))
-        coins[i] = np.int32(coin) * 2.0**-_COIN_BITS
+        waits[i], scratch[i] = split_logarithm(uniform((words[i] & ~_COIN) | np.uint64(2 ** (_COIN_BITS - 1))))
+    for i in range(CHUNK):
+        waits[i] = scratch[i] * polynomial(scratch[i] * scratch[i], _MINUS_TWO_ARTANH) - waits[i]
 
 
 @inline
@@ -117,66 +132,64 @@ def _tile_bound(band_top: float, level_top: float, boost: float, link: Link) -> 
     return float(max(boosted(bound if link.poisson else min(bound, 1.0), boost, link.poisson), _LEAST_BOUND))
 
 
-@routine
-def _skip(
-    waits: Floats, at: int, position: float, tile: tuple[float, int, int, int, int], poisson: bool, out: Candidates
-) -> tuple[int, float]:
-    """List a tile's candidates from `position` in its cells, which run name by name, until it or the waits end.
+@inline
+def _skip(waits: Floats, at: int, position: float, mean_wait: float, cells: int, poisson: bool) -> tuple[int, float]:
+    """Turn the waits from `at` into positions in a tile, until it or they end. Returns where, and the last position.
 
-    Returns where in `out` they end, and the position reached.
+    The cell at a position is the next whole number, counted from 1.
     """
-    mean_wait, first_name, names, first_slot, slots = tile
-    cells, per_slots, i = names * slots, 1 / slots, np.uint64(at)
-    cell = np.int64(position) - 1
+    i, last = np.uint64(at), float(cells)
     while i < np.uint64(CHUNK):
-        if poisson:
-            position += waits[i] * mean_wait
-            cell = np.int64(position)
-        else:
-            cell += np.int64(waits[i] * mean_wait) + 1
-        if cell >= cells:
+        step = waits[i] * mean_wait
+        position += step if poisson else np.floor(step) + 1
+        if position > last:
             break
-        row = np.int64((cell + 0.5) * per_slots)
-        out.name[i], out.slot[i] = first_name + row, first_slot + cell - row * slots
+        waits[i] = position
         i += np.uint64(1)
-    return np.int64(i), position if poisson else cell + 1.0  # type: ignore[return-value]
+    return np.int64(i), position  # type: ignore[return-value]
+
+
+@inline
+def _place(
+    positions: Floats, words: Words, span: tuple[int, int], tile: tuple[int, int, int, float], out: Candidates
+) -> None:
+    """A tile's cells run name by name."""
+    (first_name, first_slot, slots, bound), (names, slots_out, coins, grains) = tile, out
+    per_slots, grain = 1 / slots, bound * 2.0**-_COIN_BITS
+    for i in range(np.uint64(span[0]), np.uint64(span[1])):
+        cell = np.ceil(positions[i]) - 0.5
+        row = np.floor(cell * per_slots)
+        names[i], slots_out[i] = np.int32(row + first_name), np.int32(cell - row * slots + first_slot)
+        coins[i], grains[i] = np.int32(words[i] & _COIN) * grain, grain
 
 
 @kernel
-def skip_to_defaults(
-    stream: Words, family: Family, levels: Levels, link: Link, boost: Floats | None, out: Defaults
-) -> int:
-    """Returns their number, or -1 if `out` has too little room. `boost` is each name's chance of a second cause."""
+def skip_to_defaults(stream: Words, family: Family, levels: Levels, link: Link, boost: Floats, out: Defaults) -> int:
+    """Returns their number, or -1 if `out` has too little room."""
     words, waits, candidates = np.empty(CHUNK, np.uint64), np.empty(CHUNK), new_candidates(CHUNK)
     law, coins, grains = (family.vectors, levels.factors, levels.scenario, link), candidates.coin, candidates.grain
-    _refill(stream, words, waits, coins)
+    fill(stream, words, CHUNK)
+    exponentials(words, waits, coins)
     at = found = first_name = 0
     for band in range(len(family.band_ends)):
         names, first_slot = family.band_ends[band] - first_name, 0
-        most_boost = 0.0 if boost is None else boost[first_name : first_name + names].max()
+        most_boost = _extremes(boost[first_name : first_name + names], 1)[1] if len(boost) else 0.0
         for level in range(len(levels.ends)):
             slots, position = levels.ends[level] - first_slot, 0.0
             if slots == 0:
                 continue
             bound = _tile_bound(family.band_tops[band], levels.tops[level], most_boost, link)
-            tile = (
-                1 / bound if link.poisson else -1 / math.log1p(-min(bound, 1.0)),
-                first_name,
-                names,
-                first_slot,
-                slots,
-            )
-            end = CHUNK
+            mean_wait, end = 1 / bound if link.poisson else -1 / math.log1p(-min(bound, 1.0)), CHUNK
             while end == CHUNK:
-                end, position = _skip(waits, at, position, tile, link.poisson, candidates)
-                for i in range(np.uint64(at), np.uint64(end)):
-                    coins[i], grains[i] = coins[i] * bound, bound * 2.0**-_COIN_BITS
+                end, position = _skip(waits, at, position, mean_wait, names * slots, link.poisson)
+                _place(waits, words, (at, end), (first_name, first_slot, slots, bound), candidates)
                 if end < CHUNK:  # the wait that overshot is spent, on a candidate that cannot default
                     candidates.name[end], candidates.slot[end], coins[end], grains[end] = 0, 0, np.inf, 0
                 at = end + 1
                 if at >= CHUNK:
                     at, found = 0, thin(stream, candidates, CHUNK, law, boost, out, found)
-                    _refill(stream, words, waits, coins)
+                    fill(stream, words, CHUNK)
+                    exponentials(words, waits, coins)
             first_slot += slots
         first_name += names
     return thin(stream, candidates, at, law, boost, out, found)

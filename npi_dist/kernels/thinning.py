@@ -60,7 +60,8 @@ def _score(vectors: Floats, factors: Floats, names: Indices, slots: Indices, sco
             a, b = names[i] * two, slots[i] * two
             scores[i] = left[a] * right[b] + left[a + one] * right[b + one]
         return
-    scores[:] = 0
+    for i in range(len(scores)):
+        scores[i] = 0
     for column in range(np.uint64(0), width - three, four):
         for i in range(len(scores)):
             a, b = names[i] * width + column, slots[i] * width + column
@@ -78,13 +79,14 @@ def thin(
     candidates: Candidates,
     count: int,
     law: tuple[Floats, Floats, Indices, Link],
-    boost: Floats | None,
+    boost: Floats,
     out: Defaults,
     found: int,
 ) -> int:
     """Append the defaults to the `found` in `out`, and return their number, or -1 if there may be no room.
 
-    `law` holds the vectors, the factors as (slot, column), each slot's scenario, and the link.
+    `law` holds the vectors, the factors as (slot, column), each slot's scenario, and the link. `boost` is each name's
+    chance of a second cause of default, or empty.
     """
     if found < 0 or found + count > len(out.name):
         return -1
@@ -92,7 +94,7 @@ def thin(
     scores = out.score[found : found + count]
     _score(vectors, factors, names, slots, scores)
 
-    if boost is not None:  # the second cause takes the lowest numbers, and the rest are stretched to start at 0
+    if len(boost):  # the second cause takes the lowest numbers, and the rest are stretched to start at 0
         for i in range(count):
             stretch = 1.0 if link.poisson else 1 / (1 - boost[names[i]])
             coins[i], grains[i] = (coins[i] - boost[names[i]]) * stretch, grains[i] * stretch
@@ -107,7 +109,8 @@ def thin(
         for i in range(count):
             verdicts[i] = (coins[i] < scores[i]) + (coins[i] + grains[i] <= scores[i])
 
-    verdicts[count:] = 0
+    for i in range(count, count + 8):
+        verdicts[i] = 0
     eights = verdicts[: (count + 7) // 8 * 8].view(np.uint64)
     for eight in range(len(eights)):
         if eights[eight] & np.uint64(0x0101010101010101):

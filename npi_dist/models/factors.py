@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npi_dist.kernels.jit import Floats, Words
-from npi_dist.kernels.normal import draw_normals
+from npi_dist.kernels.ziggurat import draw_normals
 
 _HALVINGS = 60
 

@@ -15,7 +15,7 @@ from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.names.factors import LOADING, FactorRow, Loading, independent_loadings, loading_keys
 from npi_dist.models.names.obligors import (
-    AS_LISTS,
+    AS_COLUMNS,
     MOST_FACTORS,
     MOST_NAMES,
     ROUNDING,
@@ -140,4 +140,4 @@ def _read(value: Any, info: ValidationInfo) -> LongTable:
     return read_long_table(layout, value, info)
 
 
-CopulaObligors = Annotated[LongTable, PlainValidator(_read), AS_LISTS]
+CopulaObligors = Annotated[LongTable, PlainValidator(_read), AS_COLUMNS]

@@ -22,7 +22,7 @@ class Skipped(NamedTuple):
     levels: int  # worth sorting a batch's scenarios into
     link: Link
 
-    def draw(self, stream: Words, factors: Floats, boost: Floats | None, out: Defaults) -> int:
+    def draw(self, stream: Words, factors: Floats, boost: Floats, out: Defaults) -> int:
         levels = sort_scenarios(self.family, factors, self.link.normal, self.levels)
         return skip_to_defaults(stream, self.family, levels, self.link, boost, out)
 
@@ -31,7 +31,7 @@ class Screened(NamedTuple):
     names: Integers
     screen: Screen
 
-    def draw(self, stream: Words, factors: Floats, boost: Floats | None, out: Defaults) -> int:
+    def draw(self, stream: Words, factors: Floats, boost: Floats, out: Defaults) -> int:
         return screen_defaults(stream, self.screen, factors, boost, out)
 
 

@@ -15,6 +15,7 @@ LEAST_DEVIATION = 1e-7  # of a name's own normal, where the loadings leave it no
 _CERTAIN = 40.0  # a score whose chance is 1
 _STEADY = 1e-30  # a factor with less variance is 1 to double precision
 _LEAST_PD = 1e-100  # under this a name is left out, since its t threshold could overflow
+_LEAST_SURVIVAL = 1e-10  # a t threshold beyond this would swamp those of the periods before it
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,6 @@ def own_deviation(portfolio: CopulaPortfolio) -> Floats:
 
 def thresholds(hazard: Floats, freedom: float | None) -> Floats:
     """The latent variable's quantile at the PD, from the nearer end. It is finite at both."""
-    tail = np.maximum(np.minimum(-np.expm1(-hazard), np.exp(-hazard)), _LEAST_PD)
+    tail = np.minimum(np.maximum(-np.expm1(-hazard), _LEAST_PD), np.maximum(np.exp(-hazard), _LEAST_SURVIVAL))
     lower = stdtrit(freedom, tail) if freedom else ndtri(tail)
     return np.asarray(np.where(hazard > np.log(2), -lower, lower))

@@ -22,7 +22,7 @@ MOST_POOL_PERIODS = 20_000
 ROUNDING = 1e-6  # by which weights, or the variance that loadings explain, may pass 1
 
 LossUnit = Annotated[float, number(1e-24, 1e24, money=True)]
-AS_LISTS = PlainSerializer(LongTable.as_lists, return_type=Any)
+AS_COLUMNS = PlainSerializer(LongTable.dump, return_type=Any)
 
 _BATCH = 1000  # names that are looked at together
 _SUM = re.compile(r"\b(?:(?:sub)?totals?|totale|sum|summe|gesamt\w*|portfolio|all)\b", re.IGNORECASE)

@@ -20,6 +20,8 @@ from npi_dist.models.names.timing import Timing, timing_of
 from npi_dist.tally.tally import batches
 from npi_dist.tally.total import tail_shares
 
+NO_BOOST = np.empty(0)
+
 _MOST_SCENARIOS = 32_768  # in a batch, whose factors should stay in the cache
 _DEFAULTS = 500_000  # in a batch, on average
 
@@ -44,7 +46,7 @@ class Draws:
         self.normals, self.periods, self._defaults = new_stream(rng), new_stream(rng), new_stream(rng)
         self._room = _room_for(2 * _DEFAULTS)
 
-    def defaults(self, group: Group, factors: Floats, boost: Floats | None) -> Defaults:
+    def defaults(self, group: Group, factors: Floats, boost: Floats = NO_BOOST) -> Defaults:
         """The next call overwrites them."""
         before = self._defaults.copy()
         while (count := group.draw(self._defaults, factors, boost, self._room)) < 0:
@@ -149,7 +151,7 @@ class Sampler:
         for column, each in enumerate(self._tilts):
             log_ratios[:, column] = law.factors.log_ratio(factors, each.means) + self._log_quiet[column]
         for names in self._groups:
-            defaults = draws.defaults(names.group, factors, None if tilt is None else names.boosts[tilt])
+            defaults = draws.defaults(names.group, factors, NO_BOOST if tilt is None else names.boosts[tilt])
             periods, lgd = None, names.severity.draw(draws.lgd, defaults.name)
             if names.timing:
                 periods = np.empty(len(defaults.name), np.uint32)

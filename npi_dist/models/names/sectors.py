@@ -14,7 +14,7 @@ from npi_dist.inputs.tables import header_score
 from npi_dist.inputs.text import did_you_mean
 from npi_dist.inputs.validation import Fault, raise_any
 from npi_dist.models.names.obligors import (
-    AS_LISTS,
+    AS_COLUMNS,
     MOST_FACTORS,
     MOST_NAMES,
     ROUNDING,
@@ -89,4 +89,4 @@ def _read(value: Any, info: ValidationInfo) -> LongTable | None:
 
 
 Sectors = Annotated[dict[Name, Annotated[float, number(0, 1000)]], AfterValidator(_check_sectors)]
-SectorObligors = Annotated[LongTable, PlainValidator(_read), AS_LISTS]
+SectorObligors = Annotated[LongTable, PlainValidator(_read), AS_COLUMNS]

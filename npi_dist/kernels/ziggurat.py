@@ -1,0 +1,61 @@
+"""Standard normals by Marsaglia and Tsang's ziggurat, from words that are made many at a time.
+
+NumPy's own ziggurat takes several times as long, since it calls its generator for each word.
+"""
+
+import math
+
+import numpy as np
+
+from npi_dist.kernels.jit import Floats, Words, kernel, routine
+from npi_dist.kernels.random_bits import GRAIN, fill, next_word, uniform
+
+_LAYERS, _TAIL = 256, 3.6541528853610088  # where the tail starts if so many layers are to have one area
+_CHUNK = 4 * GRAIN
+
+
+def _layers() -> tuple[Floats, Floats]:
+    """Each layer's width and the height of its foot, from the ground up, and then those of the top."""
+    heights = [0.0, math.exp(-(_TAIL**2) / 2)]
+    area = _TAIL * heights[1] + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    widths = [area / heights[1], _TAIL]
+    for _ in range(_LAYERS - 2):
+        heights.append(heights[-1] + area / widths[-1])
+        widths.append(math.sqrt(-2 * math.log(heights[-1])))
+    return np.array([*widths, 0]), np.array([*heights, 1])
+
+
+WIDTHS, HEIGHTS = _layers()
+
+
+@routine
+def _settle(stream: Words, word: np.uint64) -> float:
+    """For a word that may lie outside its layer's core."""
+    while True:
+        layer = word & np.uint64(_LAYERS - 1)
+        x, above = (2 * uniform(word) - 1) * WIDTHS[layer], layer + np.uint64(1)
+        if abs(x) < WIDTHS[above]:
+            return float(x)
+        if layer == 0:
+            while True:
+                excess = -math.log(uniform(next_word(stream))) / _TAIL
+                if -2 * math.log(uniform(next_word(stream))) > excess * excess:
+                    return math.copysign(_TAIL + excess, x)
+        if HEIGHTS[layer] + uniform(next_word(stream)) * (HEIGHTS[above] - HEIGHTS[layer]) < math.exp(-x * x / 2):
+            return float(x)
+        word = next_word(stream)
+
+
+@kernel
+def draw_normals(stream: Words, out: Floats) -> None:
+    words = np.empty(_CHUNK, np.uint64)
+    for start in range(0, len(out), _CHUNK):
+        part = out[start : start + _CHUNK]
+        fill(stream, words, len(part))
+        for i in range(len(part)):
+            part[i] = 2 * uniform(words[i]) - 1
+        for i in range(len(part)):
+            layer = words[i] & np.uint64(_LAYERS - 1)
+            part[i] *= WIDTHS[layer]
+            if abs(part[i]) >= WIDTHS[layer + np.uint64(1)]:
+                part[i] = _settle(stream, words[i])
