@@ -22,7 +22,7 @@ MOST_POOL_PERIODS = 20_000
 ROUNDING = 1e-6  # by which weights, or the variance that loadings explain, may pass 1
 
 LossUnit = Annotated[float, number(1e-24, 1e24, money=True)]
-AS_LISTS = PlainSerializer(LongTable.as_lists, return_type=Any)
+AS_COLUMNS = PlainSerializer(LongTable.dump, return_type=Any)
 
 _BATCH = 1000  # names that are looked at together
 _SUM = re.compile(r"\b(?:(?:sub)?totals?|totale|sum|summe|gesamt\w*|portfolio|all)\b", re.IGNORECASE)
@@ -88,6 +88,13 @@ def pools_of(table: LongTable) -> tuple[list[str], np.ndarray[Any, np.dtype[np.i
     while rest in numbers:
         rest = f"({rest})"
     return [pool or rest for pool in numbers], np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))
+
+
+def pool_cautions(table: LongTable) -> Iterator[str]:
+    spellings: dict[str, str] = {}
+    for pool in pools_of(table)[0]:
+        if (first := spellings.setdefault(" ".join(pool.casefold().split()).rstrip("."), pool)) != pool:
+            yield f"{first!r} and {pool!r} count as different pools. If they are one, spell it alike"
 
 
 def name_faults(table: LongTable) -> Iterator[Fault]:
