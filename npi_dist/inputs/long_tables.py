@@ -97,7 +97,7 @@ def read_long_table(layout: Layout, value: Any, info: ValidationInfo) -> LongTab
     if isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value):
         value = {key: [row.get(key) for row in value] for key in dict.fromkeys(chain.from_iterable(value))}
     if isinstance(value, Mapping):
-        value = {key: _unpacked(cells) for key, cells in value.items()}
+        value = {key: unpacked(cells) for key, cells in value.items()}
     if not (isinstance(value, Mapping) and all(isinstance(each, list | tuple | np.ndarray) for each in value.values())):
         raise ValueError("this must be a table. Give a file's path, or a list of rows (in TOML, [[double brackets]])")
     return _from_columns(layout, {str(key): cells for key, cells in value.items()})
@@ -109,7 +109,7 @@ def faults_at(rows: Any, key: str, message: str | Callable[[int], str]) -> Itera
         yield Fault((index, key), message(index) if callable(message) else message)
 
 
-def _unpacked(cells: Any) -> Any:
+def unpacked(cells: Any) -> Any:
     if isinstance(cells, str) and cells.startswith(_PACKED):
         return np.frombuffer(b64decode(cells.removeprefix(_PACKED)), "<f8")
     return cells

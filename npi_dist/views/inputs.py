@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from npi_dist.inputs.long_tables import unpacked
 from npi_dist.views.tables import Table, counted, exact_percent, general, money
 
 Record = Mapping[str, Any]
@@ -53,10 +54,18 @@ def records_table(name: str, title: str, records: Sequence[Record]) -> Table:
     return Table(title, keys, [[input_cell(key, row.get(key)) for key in keys] for row in rows], f"input_{name}")
 
 
+def stored_column(cells: Any) -> list[Any]:
+    """Of a stored job's obligors, with None for a blank. A long table's numbers are packed."""
+    if not isinstance(cells, str):
+        return list(cells)
+    numbers = unpacked(cells)
+    return list(np.where(np.isnan(numbers), np.array(None), numbers).tolist())
+
+
 def records_of(columns: Mapping[str, Sequence[Any]]) -> list[Record]:
     return [
         {key: value for key, value in zip(columns, row, strict=True) if value is not None}
-        for row in zip(*columns.values(), strict=True)
+        for row in zip(*map(stored_column, columns.values()), strict=True)
     ]
 
 
@@ -76,7 +85,7 @@ def _obligors(columns: Mapping[str, Sequence[Any]]) -> Iterator[Table]:
         return
     rows = []
     for key, column in columns.items():
-        given = [value for value in column if value is not None and value != ""]
+        given = [value for value in stored_column(column) if value is not None and value != ""]
         cells = [""] * 4
         if given and isinstance(given[0], int | float):
             figures = np.percentile(given, [0, 50, 100]).tolist()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from npi_dist.views.inputs import stored_column
 from npi_dist.views.tables import counted
 
 _UNTOLD = ("scenarios", "seed", "block_size", "engine")  # these describe the runs, and are shown with them
@@ -56,9 +57,9 @@ def _obligor_changes(first: Mapping[str, Any], second: Mapping[str, Any]) -> Ite
     for column in {**first, **second}:
         if column not in first or column not in second:
             yield Change(f"obligors.{column}", *("given" if column in each else None for each in (first, second)))
-        elif changed := [pair for pair in pairs if first[column][pair[0]] != second[column][pair[1]]]:
+            continue
+        before, after = stored_column(first[column]), stored_column(second[column])
+        if changed := [(ours, theirs) for ours, theirs in pairs if before[ours] != after[theirs]]:
             ours, theirs = changed[0]
             others = f" (and in {counted(len(changed) - 1, 'more row')})" * (len(changed) > 1)
-            yield Change(
-                f"obligors.{first['name'][ours]}.{column}{others}", first[column][ours], second[column][theirs]
-            )
+            yield Change(f"obligors.{first['name'][ours]}.{column}{others}", before[ours], after[theirs])

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from npi_dist.views.capital import capital_summary
+from npi_dist.views.inputs import stored_column
 from npi_dist.views.portfolio import loss_by_pool, total_moments, total_tail
 from npi_dist.views.tables import Summary, Table, counted, exact_percent, money, percent
 
@@ -120,5 +121,5 @@ def reservations(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[str]:
             f"total by up to about {percent(about['relative_precision_of_total'], 1)}."
         )
     columns = job["obligors"]
-    if not job.get("pd_table") and None in columns.get("pd", [None]):
+    if not job.get("pd_table") and None in stored_column(columns.get("pd", [None])):
         yield "The ratings' PDs come from a built-in table, which is illustrative. `pd_table` loads yours."

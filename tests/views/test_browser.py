@@ -22,6 +22,7 @@ JOBS = {
     "segments": None,
     "obligors": None,
     "swept-obligors": awkward_obligors(years=2, sweep={"correlation": [0.1, 0.4]}),
+    "exact-obligors": awkward_obligors(engine="exact"),
     "exact-deal": awkward_deals(1, engine="exact"),
     "riskless-deal": RISKLESS,
     "hopeless-deal": npi_job([("ccc-", 1)], engine="exact", el_table=OWN_TABLE),

@@ -57,6 +57,18 @@ def test_a_portfolios_page_carries_its_obligors_and_ranks_their_contributions(st
     assert table["Cumulative"].iloc[-1] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_a_long_table_of_obligors_is_described_and_compared(stores):
+    def store(name, lgd):
+        rows = pd.DataFrame({"name": [f"N{row}" for row in range(12_000)], "exposure": 5, "pd": 0.01, "lgd": lgd})
+        return stores(name, {"model": "copula", "obligors": rows, "scenarios": 1000})
+
+    first, second = store("long", 0.5), store("long-too", [0.5] * 11_999 + [0.6])
+    exposure = npi_dist.report(first).tables["input_obligors"].set_index("Column").loc["exposure"]
+    assert exposure.tolist() == [12_000, 1, 5, 5, 5, 60_000]
+    assert npi_dist.compare(first, second).tables["job_changes"].values.tolist() == [["obligors.N11999.lgd", 0.5, 0.6]]
+
+
 def test_the_plots_show_the_stored_figures(stores):
     results, plots = npi_dist.open_results(stores("deal")).isel(deal=0), npi_dist.report(stores("deal")).plots
     last, axes = results.isel(period=-1, case=0), plots["default_rate_distribution"].axes[0]
