@@ -68,20 +68,20 @@ def _workings(law: Reading) -> Iterator[Section]:
         ("counterparties", "Loss given default by counterparty", law["counterparties"], "lgd", "Loss given default"),
     ):
         places = [place for place, part in enumerate(parts) if isinstance(part, Table) and part.name == name]
-        if places and sum(each[key] is not None for each in records) > 1:
-            parts.insert(places[0], _largest(name, title, records, key, measure))
+        if places:
+            parts[places[0] : places[0]] = _largest(name, title, records, key, measure)
     yield Section("Inputs and workings", parts)
     if checklists := list(_checklists(law)):
         yield Section("Type 1 checklists", checklists)
 
 
-def _largest(name: str, title: str, records: Any, key: str, measure: str) -> Plot:
+def _largest(name: str, title: str, records: Any, key: str, measure: str) -> Iterator[Plot]:
     charged = sorted((each for each in records if each[key] is not None), key=lambda each: -each[key])
     shown = charged[:MOST_BARS]
     caption = f"These are the {MOST_BARS} largest of {len(charged):,}." * (len(charged) > MOST_BARS)
-    return bar_plot(
-        name, title, caption, [each["name"] for each in shown], {"": [each[key] for each in shown]}, measure
-    )
+    if len(shown) > 1:
+        names, amounts = [each["name"] for each in shown], [each[key] for each in shown]
+        yield bar_plot(name, title, caption, names, {"": amounts}, measure)
 
 
 def _checklists(law: Reading) -> Iterator[Table]:
