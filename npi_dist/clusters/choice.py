@@ -106,7 +106,7 @@ class Cluster:
 
     def start(self, blocks: int, token: str) -> AbstractContextManager[Workers]:
         """Workers for a driver in this process."""
-        if self.where == "serial":
+        if self.where == "serial" or (self.where == "local" and blocks == 1):  # it is done before Dask could start
             return nullcontext(ThisThread())
         if isinstance(self.where, QueueProfile):
             from npi_dist.clusters import batch

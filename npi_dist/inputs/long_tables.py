@@ -93,7 +93,9 @@ def read_long_table(layout: Layout, value: Any, info: ValidationInfo) -> LongTab
             raise ValueError("a stored job cannot name a file. Give the table's rows")
         options = file_options(value)
         path = Path(folder, os.path.expanduser(options.path))  # noqa: PTH111
-        return _from_grid(layout, read_grid(path, options, partial(header_score, layout.base)), options)
+        table = _from_grid(layout, read_grid(path, options, partial(header_score, layout.base)), options)
+        sys.modules["pyarrow"].default_memory_pool().release_unused()  # it would keep several times the file's size
+        return table
     if isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value):
         value = {key: [row.get(key) for row in value] for key in dict.fromkeys(chain.from_iterable(value))}
     if isinstance(value, Mapping):

@@ -13,6 +13,7 @@ from npi_dist.kernels.skipping import Family, skip_to_defaults, sort_scenarios
 from npi_dist.kernels.thinning import Defaults, Link
 from npi_dist.models.names.law import DefaultLaw
 
+_WIDEST_BAND = 8192  # names, whose vectors then stay in the cache from level to level
 _FLOAT_BIAS, _FLOAT_BITS = 127, 23  # a single's exponent and fraction
 
 
@@ -59,6 +60,7 @@ def skipped(law: DefaultLaw, names: Integers, batch: int) -> Skipped:
     step = min(max(math.sqrt(12_000 / defaults), 0.02), 1.0)
     log_pd = 3 * sizes / math.sqrt(1 + float(((low + high) ** 2).sum()) / 4) if law.normal else np.log(sizes)
     ends = np.append(np.flatnonzero(np.diff(np.floor(np.maximum(log_pd, -24) / step))) + 1, len(names))
+    ends = np.union1d(ends, np.arange(0, len(names), _WIDEST_BAND)[1:])
     vectors = _padded(law.vectors[np.ix_(names, columns)], 2)
     family = Family(vectors, _padded(columns, 2), low, high, radius, ends, sizes[ends - 1])
     return Skipped(names, family, min(max(round(math.sqrt(defaults) / 8), 8), 256), law.link)

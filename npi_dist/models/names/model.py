@@ -21,7 +21,7 @@ from npi_dist.models.names.results import (
     loss_measure,
     name_results,
 )
-from npi_dist.models.names.sampler import Draws, Sampler
+from npi_dist.models.names.sampler import Sampler
 from npi_dist.models.names.timing import hazards
 from npi_dist.tally.binning import MOST_FINE_SERIES, Binning
 from npi_dist.tally.tally import Tally, batches
@@ -71,12 +71,12 @@ class NameModel(LossModel):
         return len(self.measures) * sum(min(scenarios, binning.most_entries(largest)) for binning, largest in series)
 
     def simulate(self, rng: np.random.Generator, scenarios: int) -> Tally:
-        draws = Draws(rng)
+        draws = self._sampler.draws(rng)
         drawn = (self._sampler.losses(draws, size) for size in batches(scenarios, self._batch))
         return self.merge(self._tally(enumerate(losses), weights) for losses, weights in drawn)
 
     def replay(self, rng: np.random.Generator, scenarios: int) -> dict[str, Floats]:
-        draws = Draws(rng)
+        draws = self._sampler.draws(rng)
         losses, weights = zip(
             *(self._sampler.losses(draws, size) for size in batches(scenarios, self._batch)), strict=True
         )
@@ -102,7 +102,7 @@ class NameModel(LossModel):
         return 1, len(self._portfolio.names)
 
     def tail_losses(self, rng: np.random.Generator, scenarios: int, cuts: Floats) -> Floats:
-        draws, sums = Draws(rng), np.zeros((*self.contributors(), len(self.job.levels)))
+        draws, sums = self._sampler.draws(rng), np.zeros((*self.contributors(), len(self.job.levels)))
         for size in batches(scenarios, self._batch):
             self._sampler.add_tail_losses(draws, size, cuts[0], sums[0])
         return sums

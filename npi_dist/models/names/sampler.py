@@ -24,6 +24,7 @@ NO_BOOST = np.empty(0)
 
 _MOST_SCENARIOS = 32_768  # in a batch, whose factors should stay in the cache
 _DEFAULTS = 500_000  # in a batch, on average
+_DEFAULTS_A_NAME = 5  # or this many, so that fetching a long table from memory costs little
 
 
 class _Names(NamedTuple):
@@ -40,11 +41,11 @@ class _Names(NamedTuple):
 class Draws:
     """A block's random streams, one for each kind of draw so that a sweep's models share them, and its scratch."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, room: int = 2 * _DEFAULTS) -> None:
         seeds = rng.integers(0, 2**64, (3, 4), dtype=np.uint64)
         self.mixture, self.gammas, self.lgd = (np.random.Generator(np.random.SFC64(seed)) for seed in seeds)
         self.normals, self.periods, self._defaults = new_stream(rng), new_stream(rng), new_stream(rng)
-        self._room = _room_for(2 * _DEFAULTS)
+        self._room = _room_for(room)
 
     def defaults(self, group: Group, factors: Floats, boost: Floats = NO_BOOST) -> Defaults:
         """The next call overwrites them."""
@@ -64,7 +65,7 @@ class Sampler:
         self._tilts = choose_tilts(law, amounts, aimed_at) if aimed_at else []
         self._defaults = [float(law.pd.sum()), *map(self._defaults_under, self._tilts)]
         self._batches = [
-            min(max(round(max(_DEFAULTS, 2 * len(law.rows)) / max(each, 1)), 1), _MOST_SCENARIOS)
+            min(max(round(max(_DEFAULTS, _DEFAULTS_A_NAME * len(law.rows)) / max(each, 1)), 1), _MOST_SCENARIOS)
             for each in self._defaults
         ]
 
@@ -96,6 +97,9 @@ class Sampler:
         each = 2 + 25 * (self.periods > 1) + 120 * bool(self._portfolio.lgd_std.any()) + 10 * bool(self._tilts)
         drawing = 60 * len(factors.shapes) + 10 * factors.normals + 100 * len(self._tilts)
         return 1e-9 * (drawing + self._nanoseconds + 15 * (defaults - plain) + each * defaults)
+
+    def draws(self, rng: np.random.Generator) -> Draws:
+        return Draws(rng, round(2 * max(np.multiply(self._defaults, self._batches))))
 
     def losses(self, draws: Draws, scenarios: int) -> tuple[Floats, Floats | None]:
         """The cumulative losses, (pool and period, scenario) with the total's first, and any weights."""
