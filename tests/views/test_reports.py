@@ -31,6 +31,7 @@ def csv_cells(folder):
     ]
 
 
+@pytest.mark.slow
 def test_a_deals_page_has_the_answer_first_and_a_job_that_runs_again(stores, tmp_path):
     outcome = invoke("report", stores("deal"), "--out", tmp_path / "new" / "deal.html")
     assert (outcome.exit_code, outcome.stdout) == (0, "")
@@ -216,6 +217,7 @@ def test_bad_input_writes_nothing(stores, here, arguments, status, phrase):
     assert phrase in outcome.stderr
 
 
+@pytest.mark.slow
 def test_a_refused_report_stops_a_commands_other_files(here):
     (here / "in.csv").write_text("segment,year,contracts,defaults\nA,2000,100,1\nA,2001,100,9\n")
     assert invoke("init", "solvency", "ilw").exit_code == 0
