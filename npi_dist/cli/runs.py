@@ -95,38 +95,36 @@ def resume(
 @app.command()
 def show(store: Store, as_json: AsJson = False) -> None:
     """Print the summary of a finished run."""
-    with reporting():
-        _load_xarray()
-        from npi_dist import api
-
-        results = api.open_results(store)
-        api.warn_of(api.warnings_in(results))
-        _print_results(results, as_json)
+    _show(store, as_json, reduce_first=False)
 
 
 @app.command()
 def reduce(store: Store, as_json: AsJson = False) -> None:
     """Compute the results again from the stored blocks."""
+    _show(store, as_json, reduce_first=True)
+
+
+def _show(store: str, as_json: bool, *, reduce_first: bool) -> None:
     with reporting():
         _load_xarray()
         from npi_dist import api
 
-        results = api.reduce(store)
+        results = (api.reduce if reduce_first else api.open_results)(store)
         api.warn_of(api.warnings_in(results))
         _print_results(results, as_json)
 
 
 def _load_xarray() -> None:
-    """xarray takes half a second to load dask.array, once, only to see that our arrays are not Dask's."""
-    if "xarray" in sys.modules:
+    """xarray takes most of a second to load Dask, once, only to see that our arrays are not Dask's."""
+    if "xarray" in sys.modules or "dask" in sys.modules:
         return
-    import xarray
-
-    sys.modules["dask.array"] = None  # type: ignore[assignment]
+    sys.modules["dask"] = None  # type: ignore[assignment]
     try:
+        import xarray
+
         xarray.Variable((), 0)
     finally:
-        del sys.modules["dask.array"]
+        del sys.modules["dask"]
 
 
 def _run(run: "Callable[[], xr.Dataset | None]", store: str, cluster: str, as_json: bool) -> None:

@@ -66,7 +66,9 @@ class LongTable(Mapping[str, NDArray[Any]]):
             if self.rows <= _MOST_LISTED or column.dtype.kind != "f":
                 found[key] = np.where(_blanks(column), np.array(None), column).tolist()
             else:
-                found[key] = _PACKED + b64encode(column.astype("<f8")).decode() if info.mode_is_json() else column
+                found[key] = (
+                    _PACKED + b64encode(column.astype("<f8").tobytes()).decode() if info.mode_is_json() else column
+                )
         return found
 
 

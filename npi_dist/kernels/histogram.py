@@ -152,18 +152,20 @@ def jump_histograms(
 
 
 @kernel
-def order_statistics(sizes: Integers, values: Floats, weights: Floats, above: Floats) -> tuple[Floats, Floats]:
+def order_statistics(sizes: Integers, values: Floats, weights: Floats, above: Floats) -> tuple[Floats, Floats, Floats]:
     """For each series and each weight in `above`: the least value with no more than that weight beyond it, and the
-    weighted sum of the excesses over that value."""
-    found, excess = np.empty((len(sizes), len(above))), np.empty((len(sizes), len(above)))
+    weighted sums of the excesses over that value and of their squares."""
+    shape = len(sizes), len(above)
+    found, excess, squared = np.empty(shape), np.empty(shape), np.empty(shape)
     end = 0
     for series in range(len(sizes)):
         begin, end = end, end + sizes[series]
         for column in range(len(above)):
-            i, beyond, total = end - 1, 0.0, 0.0
+            i, beyond, total, squares = end - 1, 0.0, 0.0, 0.0
             while i > begin and beyond + weights[i] <= above[column]:
-                beyond += weights[i]
-                total += beyond * (values[i] - values[i - 1])
+                beyond, step = beyond + weights[i], values[i] - values[i - 1]
+                squares += step * (2 * total + beyond * step)
+                total += beyond * step
                 i -= 1
-            found[series, column], excess[series, column] = values[i], total
-    return found, excess
+            found[series, column], excess[series, column], squared[series, column] = values[i], total, squares
+    return found, excess, squared

@@ -87,7 +87,7 @@ def screen_defaults(stream: Words, screen: Screen, factors: Floats, boost: Float
         for column in range(len(screen.columns)):
             rows[s, column] = factors[screen.columns[column], s]
             reach = max(reach, abs(rows[s, column]))
-    law, rounding = (screen.vectors, rows, slots, Link(np.bool_(True), np.bool_(False))), _ROUNDING * (width + 2)
+    law, rounding = (screen.vectors, rows, slots, Link(True, False)), _ROUNDING * (width + 2)
     starts = np.empty(len(screen.vectors))
     for name in range(len(starts)):
         size = abs(screen.intercepts[name])
@@ -101,7 +101,7 @@ def screen_defaults(stream: Words, screen: Screen, factors: Floats, boost: Float
         np.empty(_ROW // 8 + 1, np.uint64),
     )
     singles, sums, flags = np.empty(width * _ROW, np.float32), np.empty(_ROW, np.float32), np.empty(_ROW, np.uint8)
-    numbers, count, found = words.view(np.uint16), np.int64(0), np.int64(0)
+    numbers, count, found = words.view(np.uint16), 0, 0
     for start in range(0, scenarios, _ROW):
         size, used = min(_ROW, scenarios - start), len(numbers)
         for s in range(_ROW):

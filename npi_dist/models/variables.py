@@ -23,7 +23,9 @@ _STATISTICS = {
     "quantile_low": "lower end of the 95% interval for the quantile of the {}",
     "quantile_high": "upper end of the 95% interval for the quantile of the {}",
     "shortfall": "expected shortfall of the {}",
+    "shortfall_se": "standard error of the expected shortfall of the {}",
 }
+_TAIL_ERRORS = ("quantile_low", "quantile_high", "shortfall_se")
 _DESCRIPTIONS = {
     "period": ("period, counted from 1", NUMBER),
     "years": ("time to the period's end", "year"),
@@ -96,7 +98,7 @@ def distribution(
 ) -> Mapping[str, xr.Variable]:
     """A measure's moments, quantiles and shortfalls, named `<measure>_<statistic>`."""
     found = moment_statistics(tally, squares) | tail_statistics(tally, measure.binnings, levels, squares)
-    kept = {name: values for name, values in found.items() if intervals or not name.startswith("quantile_")}
+    kept = {name: values for name, values in found.items() if intervals or name not in _TAIL_ERRORS}
     return labelled_statistics(measure, kept, max(binning.precision for binning in measure.binnings))
 
 

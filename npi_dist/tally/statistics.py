@@ -34,7 +34,7 @@ def moment_statistics(tally: Tally, squares: Tally | None = None) -> dict[str, F
 def tail_statistics(
     tally: Tally, binnings: Sequence[Binning], levels: Sequence[float], squares: Tally | None = None
 ) -> dict[str, Floats]:
-    """`quantile`, `quantile_low`, `quantile_high` and `shortfall`, each (series, level).
+    """`quantile`, `quantile_low`, `quantile_high`, `shortfall` and `shortfall_se`, each (series, level).
 
     An end of the interval is infinite where the sample is too small to hold it.
     """
@@ -50,7 +50,11 @@ def tail_statistics(
             [_binomial_quantile(1 - _MISS, n, level) + 1 for level in levels],
         ]
     )
-    found, excess = order_statistics(tally.sizes, tally.values, tally.weights, (n - ranks).ravel().astype(np.float64))
+    found, *sums = order_statistics(tally.sizes, tally.values, tally.weights, (n - ranks).ravel().astype(np.float64))
+    (excess, squared), tails = (
+        (each[:, : len(levels)] for each in sums),
+        [float(n * (1 - each)) for each in exact_levels],
+    )
     quantile, low, high = np.split(found, 3, axis=1)
     # With many scenarios the interval is narrower than a bin, and must grow to its edges to keep its coverage.
     for series in np.flatnonzero(tally.pooled).tolist():
@@ -59,7 +63,8 @@ def tail_statistics(
         "quantile": quantile,
         "quantile_low": np.where(ranks[1] >= 1, low, -np.inf),
         "quantile_high": np.where(ranks[2] <= n, high, np.inf),
-        "shortfall": quantile + excess[:, : len(levels)] / [float(n * (1 - level)) for level in exact_levels],
+        "shortfall": quantile + excess / tails,
+        "shortfall_se": np.sqrt(np.maximum(squared - excess**2 / n, 0)) / tails,
     }
 
 

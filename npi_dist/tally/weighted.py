@@ -10,6 +10,8 @@ from npi_dist.tally.tally import Tally
 
 NORMAL_95 = 1.959963984540054  # standard errors on each side of a 95% interval
 
+_STATISTICS = ("quantile", "quantile_low", "quantile_high", "shortfall", "shortfall_se")
+
 
 def weighted_mean_error(tally: Tally, squares: Tally) -> Floats:
     """Of a mean that is divided by the sum of the weights."""
@@ -26,7 +28,7 @@ def weighted_tail_statistics(
         _tail(own, squared, binning, tails)
         for own, squared, binning in zip(tally.each_series(), squares.each_series(), binnings, strict=True)
     ]
-    return dict(zip(("quantile", "quantile_low", "quantile_high", "shortfall"), np.stack(found, axis=1), strict=True))
+    return dict(zip(_STATISTICS, np.stack(found, axis=1), strict=True))
 
 
 def _tail(tally: Tally, squares: Tally, binning: Binning, tails: Floats) -> Floats:
@@ -53,4 +55,6 @@ def _tail(tally: Tally, squares: Tally, binning: Binning, tails: Floats) -> Floa
     if tally.pooled[0]:
         low, high = binning.bounds(low)[0], binning.bounds(high)[1]
     low, high = np.where(wanted + margin < reached[-1], low, -np.inf), np.where(margin < wanted, high, np.inf)
-    return np.array([quantile, low, high, quantile + excess / wanted])
+    squared = np.array([(squares.weights * np.maximum(squares.values - each, 0) ** 2).sum() for each in quantile])
+    error = np.sqrt(np.maximum(squared - excess**2 / tally.scenarios, 0)) / wanted
+    return np.array([quantile, low, high, quantile + excess / wanted, error])

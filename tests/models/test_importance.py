@@ -67,6 +67,8 @@ def test_over_200_seeds_the_intervals_cover_the_exact_quantile(law, weighted):
     misses = np.array([(run["mean"] - mean) / run["mean_se"] for run in runs])
     assert abs(misses.mean()) < 4.5 / np.sqrt(200)
     assert misses.std() == pytest.approx(1, abs=0.2)
+    shortfalls, errors = (np.array([run[name] for run in runs]) for name in ("shortfall", "shortfall_se"))
+    np.testing.assert_allclose(np.sqrt(np.mean(errors**2, axis=0)), shortfalls.std(axis=0), rtol=0.2)
 
 
 def test_a_segment_is_aimed_at_its_far_tail():

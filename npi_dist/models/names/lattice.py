@@ -108,6 +108,7 @@ def loss_variables(portfolio: Portfolio, series: Sequence[Solved], levels: int) 
         "quantile": quantile,
         "quantile_low": quantile.copy(),
         "quantile_high": quantile.copy(),
+        "shortfall_se": np.zeros_like(quantile),
         "shortfall": np.array([each.shortfall[:levels] for each in series]),
     }
     measure = loss_measure(portfolio, [NO_HISTOGRAM] * len(series))
