@@ -45,7 +45,9 @@ def _options(
 
 @app.command()
 def init(
-    kind: Annotated[str, typer.Argument(metavar="KIND", help="npi, creditrisk+ or solvency.")],
+    kind: Annotated[
+        str, typer.Argument(metavar="KIND", help="npi, deal, book, creditrisk+, copula, sectors or solvency.")
+    ],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
 ) -> None:
     """Write a commented example job with its tables."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from npi_dist.views.tables import Summary, Table, counted, exact_percent, fixed, general, money, percent
+from npi_dist.views.tables import Summary, Table, exact_percent, fixed, general, money, percent
 
 _SAME_NUMBERS = "Every combination starts from the same random numbers."
 
@@ -18,7 +18,8 @@ def sweep_summary(results: xr.Dataset, job: Mapping[str, Any]) -> Summary:
     notes = [] if job["engine"] == "exact" else [_SAME_NUMBERS]
     if "deal" not in results.dims:
         total = results.sel(pool="total").isel(period=-1)
-        title = f"Total loss over {counted(round(total['years'].item()), 'year')}"
+        years = total["years"].item()
+        title = f"Total loss over {years:g} year{'s' * (years != 1)}"
         title += f", as a share of the exposure of {money(total['exposure'].item())}"
         rows = [[*labels, *_losses(each)] for labels, each in combinations(total, keys)]
         header = [

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
-import baseline
+import hard_cases
 import npi_book
 import psutil
 from calibration import calibration
@@ -53,13 +53,11 @@ def dask_cluster() -> Iterator[tuple[str, psutil.Process]]:
 
 class Benchmark:
     def __init__(self, folder: Path, options: argparse.Namespace) -> None:
-        baseline.write(folder)
+        hard_cases.write(folder)
         self.folder, self.options, self.store = folder, options, folder / "run.zarr"
-        self.block_sizes = {}  # of the workloads whose model this version has
-        for name in options.workloads:
-            plan = subprocess.run([COMMAND, "submit", self.job(name), "--dry-run", "--json"], capture_output=True)
-            if plan.returncode != 2:
-                self.block_sizes[name] = json.loads(plan.stdout)["block_size"]
+        plans = ([COMMAND, "submit", self.job(name), "--dry-run", "--json"] for name in options.workloads)
+        sizes = (figure(*plan, cores=2)["block_size"] for plan in plans)
+        self.block_sizes = dict(zip(options.workloads, sizes, strict=True))
 
     def job(self, name: str) -> Path:
         return self.folder / f"{name}.toml"
@@ -79,14 +77,11 @@ class Benchmark:
         for name in self.options.workloads:
             numpy, ours = [], []
             for _ in range(self.options.repeats):  # in turns, so that a slow spell falls on both
-                numpy.append(figure(sys.executable, HERE / "baseline.py", "time", name, cores=1)[name])
-                ours += [self.rate(name, workers=1, cores=1)] if name in self.block_sizes else []
-            row = [f"`{name}`", f"{median(ours):,.0f}" if ours else "no such model"]
+                numpy.append(figure(sys.executable, HERE / "hard_cases.py", "time", name, cores=1)[name])
+                ours.append(self.rate(name, workers=1, cores=1))
+            row = [f"`{name}`", f"{median(ours):,.0f}"]
             for other in (median(numpy), figure(self.options.peer_python, HERE / "peer.py", name, cores=1)):
-                row += [
-                    f"{other:,.0f}" if other else "no such model",
-                    f"{median(ours) / other:.1f}" if ours and other else "",
-                ]
+                row += [f"{other:,.0f}", f"{median(ours) / other:.1f}"] if other else ["", ""]
             yield row
 
     def scaling(self) -> Rows:
@@ -133,6 +128,23 @@ class Benchmark:
                 if count > 100:
                     yield [f"{count:,}", f"{seconds:.1f}", f"{megabytes:.0f}", *per_block]
 
+    def profile(self) -> Rows:
+        yield ["simulating", "ns a scenario", "random bits alone", "where it goes"]
+        for name in self.block_sizes:
+            found = figure(sys.executable, HERE / "kernel_profile.py", self.job(name), cores=1)
+            whole, costs = sum(found["costs"].values()), sorted(found["costs"].items(), key=lambda pair: -pair[1])
+            parts = ", ".join(f"`{part}` {cost / whole:.0%}" for part, cost in costs if cost > 0.04 * whole)
+            yield [f"`{name}`", f"{whole:,.1f}", f"{found['bits']:,.2f}", parts]
+
+    def names(self) -> Rows:
+        yield ["names", "scenarios", "whole command, s", "peak MB", "of which simulating, s"]
+        for names, loaded, scenarios in ((10**5, False, 50_000), (10**6, False, 50_000), (10**6, True, 2_000)):
+            job = hard_cases.write_copula(self.folder, "long", names, loaded=loaded)
+            flags = "--workers", 1, "--out", self.store, "--overwrite"
+            (seconds, megabytes, _), start_up = (cost("submit", job, "--scenarios", n, *flags) for n in (scenarios, 1))
+            label = f"{names:,}{', ten factors' * loaded}"
+            yield [label, f"{scenarios:,}", f"{seconds:.1f}", f"{megabytes:.0f}", f"{seconds - start_up[0]:.1f}"]
+
     def exact(self) -> Rows:
         return npi_book.exact_engine(self.folder)
 
@@ -158,10 +170,22 @@ def print_table(rows: Iterable[list[str]]) -> None:
 
 
 def main() -> None:
-    parts = ["speed", "scaling", "memory", "start", "overhead", "blocks", "exact", "book", "calibration"]
+    parts = [
+        "speed",
+        "profile",
+        "names",
+        "scaling",
+        "memory",
+        "start",
+        "overhead",
+        "blocks",
+        "exact",
+        "book",
+        "calibration",
+    ]
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--workloads", nargs="+", choices=baseline.WORKLOADS, default=list(baseline.WORKLOADS))
+    parser.add_argument("--workloads", nargs="+", choices=hard_cases.WORKLOADS, default=list(hard_cases.WORKLOADS))
     parser.add_argument("--blocks", type=int, default=30, help="in a timed run, at the default block size")
     parser.add_argument("--repeats", type=int, default=3, help="of which the median counts")
     parser.add_argument("--peer-python", required=True, help=argparse.SUPPRESS)

@@ -3,16 +3,23 @@
 The run covers reading the job, starting Dask, simulating, storing and reducing. Imports and compiling come before it.
 """
 
+import contextlib
 import json
+import shutil
 import sys
 import time
+import tomllib
+from pathlib import Path
 
 import npi_dist
 from npi_dist.models.catalogue import build_model, load_job
 
 if __name__ == "__main__":
     job, store, scenarios, workers = sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
-    npi_dist.submit(job, store, scenarios=scenarios // 100, overwrite=True)
+    small = tomllib.loads(Path(job).read_text()) | {"block_size": max(scenarios // 400, 1)}
+    with contextlib.chdir(Path(job).parent):  # in several blocks, so that Dask and the merges are loaded too
+        npi_dist.submit(small, store, scenarios=4 * small["block_size"], overwrite=True)
+    shutil.rmtree(store)
 
     model_class, simulating = type(build_model(load_job(job))), []
     simulate = model_class.simulate

@@ -77,6 +77,7 @@ def test_files_are_replaced_only_when_asked_and_names_stay_text(tmp_path):
     assert files_in(tmp_path / "out") != before
 
 
+@pytest.mark.slow
 def test_the_installed_command_with_the_users_own_bands(tmp_path):
     (tmp_path / "h.csv").write_text(HISTORY)
     run = run_command(

@@ -93,6 +93,7 @@ def test_help_loads_nothing_heavy():
     assert not loaded & {"numpy", "numba", "pandas", "xarray", "dask", "pydantic", "rich"}
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_an_interrupt_exits_130(here):
     ours, theirs = pty.openpty()
     arguments = [COMMAND, "submit", "lease/job.toml", "--scenarios", "1e8", "--set", "block_size=1e5"]

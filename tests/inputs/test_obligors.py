@@ -59,6 +59,7 @@ def test_every_form_gives_one_portfolio(tmp_path):
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
+@pytest.mark.filterwarnings("ignore:.*equals the sum of the rows above")
 @given(st.lists(st.tuples(st.floats(0, 1e20), st.floats(0, 1), st.floats(0, 1)), min_size=1, max_size=5))
 def test_floats_survive_a_file_and_the_store(tmp_path_factory, names):
     exposure, chance, weight = np.array(names).T

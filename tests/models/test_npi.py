@@ -68,6 +68,7 @@ def test_a_consortium_with_many_outcomes_is_shown_on_a_grid(insurers, deals):
 
 
 @pytest.mark.parametrize("horizon", ["default", "claim"])
+@pytest.mark.slow
 def test_the_standard_error_is_the_scatter_between_seeds(horizon):
     job = npi_job([("bbb", 0.5), ("bb", 0.3), ("b", 0.2)], periods=20, insurer_horizon=horizon, sensitivity=False)
     model = build_model(load_job(job))

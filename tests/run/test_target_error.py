@@ -39,6 +39,7 @@ def test_it_stops_at_the_first_checkpoint_that_meets_the_target(tmp_path):
     assert npi_dist.status(tmp_path / "s").state == "complete"
 
 
+@pytest.mark.slow
 def test_the_store_is_the_same_on_any_cluster_and_under_a_raised_cap(tmp_path, worker_processes):
     npi_dist.submit(JOB, tmp_path / "serial", cluster="serial")
     npi_dist.submit(JOB, tmp_path / "threads", workers=7)
