@@ -1,7 +1,8 @@
 """Drives the blocks of a store that exists, from wherever they stand, to its results."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from array import array
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,13 +17,14 @@ from npi_dist.run.plan import SAMPLER_VERSION, checkpoints
 from npi_dist.run.reduction import conclude, reduce_blocks, reduce_replays
 from npi_dist.run.root import read_root
 from npi_dist.run.store import retarget_store
-from npi_dist.run.tasks import Outcome, key_of, open_run, probe, replay_blocks, simulate_block, unreachable
+from npi_dist.run.tasks import Outcome, key_of, open_run, probe, replay_blocks, run_each, simulate_block, unreachable
 from npi_dist.storage.base import Storage
 from npi_dist.tally.tally import Tally
 
 Listener = Callable[[int, int], None]  # told of a pass's scenarios done, and of all, at its start and after each block
 
 _REPAIRS = 2
+_TASKS_A_SECOND = 32  # that a scheduler is asked for, if a block takes a second
 
 
 def drive(driver: Driver, workers: Workers, listener: Listener) -> xr.Dataset:
@@ -72,7 +74,7 @@ class _Passes:
                 # Workers that would stand idle run ahead, unless the blocks are there to decide without them.
                 ahead = stop + -(stop - simulated) % max(1, self._workers.threads) * (0 in marked[simulated:stop])
                 blocks = range(simulated, simulated := min(ahead, plan.blocks))
-                self._run(partial(simulate_block, self.key), (block for block in blocks if not marked[block]))
+                self._run(partial(simulate_block, self.key), array("q", (each for each in blocks if not marked[each])))
             outcome = self._reduce_first(stop)
             if not isinstance(outcome, Tally) or (target and self.run.model.relative_error(outcome) <= target):
                 break
@@ -100,9 +102,17 @@ class _Passes:
                 outcome = reduce_blocks(self.key, self._workers, self.watch, blocks)
         return outcome
 
-    def _run(self, task: Callable[[int], int], numbers: Iterable[int]) -> None:
+    def _run(self, task: Callable[[int], int], numbers: Sequence[int]) -> None:
         self._listener(self._done, self.key.scenarios)
-        for scenarios in as_finished(self._workers, task, numbers, self.watch):
+        for scenarios in as_finished(self._workers, partial(run_each, task), self._shares(numbers), self.watch):
             self._done += scenarios
             self._driver.count(self._done)
             self._listener(self._done, self.key.scenarios)
+
+    def _shares(self, numbers: Sequence[int]) -> Iterator[list[int]]:
+        """A large cluster takes several blocks a task, and fewer towards the end, so that all finish together."""
+        start = 0
+        while start < len(numbers):
+            threads = max(1, self._workers.threads)
+            size = max(1, min(-(-threads // _TASKS_A_SECOND), (len(numbers) - start) // (4 * threads)))
+            yield list(numbers[start : (start := start + size)])

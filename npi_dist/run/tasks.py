@@ -1,7 +1,7 @@
 """What workers do. A task carries only the store's location: the worker reads the job from there, once."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
@@ -108,6 +108,10 @@ def probe(key: RunKey, token: str) -> None:
         leave_probe(storage, token)
     except OSError as error:
         raise unreachable(f"it cannot write there: {error}") from None
+
+
+def run_each(task: Callable[[int], int], numbers: Sequence[int]) -> int:
+    return sum(map(task, numbers))
 
 
 def simulate_block(key: RunKey, block: int) -> int:

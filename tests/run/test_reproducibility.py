@@ -5,10 +5,12 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, assert_sampled, empty_store, files_in, npi_job
+from support import CASES, assert_sampled, empty_store, files_in, lease_job, npi_job, segment
 
 import npi_dist
+from npi_dist.clusters.workers import ThisThread
 from npi_dist.models.catalogue import build_model, load_job
+from npi_dist.run import driver
 from npi_dist.run.plan import Plan, plan_run
 from npi_dist.run.tasks import FAN_IN, merge_tree, simulate_block
 
@@ -71,3 +73,14 @@ def test_the_stored_job_runs_again_without_its_files(serial_run, tmp_path):
     first = npi_dist.submit(serial_run[0], tmp_path / "first", cluster="serial")
     again = npi_dist.submit(json.loads(first.attrs["job"]), tmp_path / "again", cluster="serial")
     xr.testing.assert_identical(first, again)
+
+
+def test_a_large_cluster_takes_several_blocks_a_task_and_writes_the_same_bytes(tmp_path, monkeypatch):
+    job, sizes, run_each = lease_job(segment(), scenarios=6000, block_size=100, levels=[0.5]), [], driver.run_each
+    npi_dist.submit(job, tmp_path / "small", cluster="serial")
+    monkeypatch.setattr(ThisThread, "threads", 3)
+    monkeypatch.setattr(driver, "_TASKS_A_SECOND", 1)
+    monkeypatch.setattr(driver, "run_each", lambda task, blocks: (sizes.append(len(blocks)), run_each(task, blocks))[1])
+    npi_dist.submit(job, tmp_path / "large", cluster="serial")
+    assert (sizes[0], sizes[-1], sum(sizes)) == (3, 1, 60)
+    assert files_in(tmp_path / "large") == files_in(tmp_path / "small")
