@@ -67,6 +67,8 @@ def estimate_run(job: Job, cluster: Cluster) -> Estimate:
     simulating = run_trial()
     block_seconds = time.perf_counter() - started + simulating * (plan.scenarios_in(0) / size - 1)
 
+    block_seconds *= 1 + job.contributions  # the second pass
+
     workers = cluster.size(plan.blocks)
     here = cluster.where == "local"
     at_once = min(workers or 1, Cluster().size(plan.blocks) or 1) if here else workers or 1

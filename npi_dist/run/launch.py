@@ -1,6 +1,7 @@
 """Starts a run, new or resumed: checks first, then the store, then a driver here or on the cluster."""
 
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -9,7 +10,7 @@ import xarray as xr
 
 from npi_dist.clusters.choice import Cluster
 from npi_dist.clusters.handles import this_process
-from npi_dist.errors import InputError, RunError, without_secrets
+from npi_dist.errors import InputError, JobWarning, RunError, without_secrets
 from npi_dist.models.catalogue import build_model, load_job, load_stored_job
 from npi_dist.models.job import Job
 from npi_dist.models.model import Model, Solvable
@@ -50,6 +51,9 @@ def resume_run(storage: Storage, cluster: Cluster, scenarios: object, listener: 
     wanted = target if scenarios is None else load_job(job, [("--scenarios", f"scenarios={scenarios}")]).scenarios
     if root.results and wanted < job.scenarios:
         raise InputError(f"--scenarios: {storage.name} has {job.scenarios:,} already, and can only grow. Give more")
+    if job.target_error and wanted > target:
+        message = f"{storage.name} has a target_error, so {wanted:,} is a cap: it stops where the target is first met"
+        warnings.warn(message, JobWarning, stacklevel=1)
     model = build_model(job)
     plan = plan_run(model, wanted)
 

@@ -185,13 +185,13 @@ def test_a_newer_format_is_refused(store):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("case", PROMISED)
+@pytest.mark.parametrize("case", [*PROMISED, "names"])
 def test_a_store_of_every_released_format_opens_shows_and_reduces(version, case, tmp_path):
     with zipfile.ZipFile(ROOT / "tests" / "stores" / f"format-{version}.zip") as archive:
         archive.extractall(tmp_path)
     store = tmp_path / f"{case}.zarr"
     stored = npi_dist.open_results(store)
-    assert set(stored.data_vars) >= set().union(*PROMISED[case].values())
+    assert set(stored.data_vars) >= set().union(*PROMISED.get(case, {(): {"shortfall_contribution"}}).values())
     assert "25,000 scenarios" in invoke("show", store).stdout
     reduced = npi_dist.reduce(store)
     for name, variable in stored.data_vars.items():

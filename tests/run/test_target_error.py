@@ -47,7 +47,8 @@ def test_the_store_is_the_same_on_any_cluster_and_under_a_raised_cap(tmp_path, w
     with pytest.warns(JobWarning, match="target_error of 3% was not met: after 5,000 scenarios"):
         npi_dist.submit(JOB, tmp_path / "raised", scenarios=5000, cluster="serial")
     for cap in (1e6, 2e6):
-        npi_dist.resume(tmp_path / "raised", scenarios=cap, cluster="serial")
+        with pytest.warns(JobWarning, match="is a cap"):
+            npi_dist.resume(tmp_path / "raised", scenarios=cap, cluster="serial")
     for other in ("threads", "processes", "raised"):
         assert files_in(tmp_path / other) == files_in(tmp_path / "serial")
 

@@ -77,13 +77,12 @@ class Sampler:
         self._log_quiet = (-boosts if law.poisson else np.log1p(-boosts)).sum(axis=1)
         odds = boosts if law.poisson else boosts / (1 - boosts)
         timing = timing_of(portfolio, law.rows) if isinstance(portfolio, CopulaPortfolio) and self.periods > 1 else None
+        rows = ((1 + portfolio.pool[law.rows]) * self.periods).astype(np.uint32)
         self._groups = [
             _Names(
                 group,
                 Severity(portfolio, law.rows[group.names], self._scale),
-                ((1 + portfolio.pool[law.rows[group.names]]) * self.periods).astype(np.uint32)
-                if portfolio.pools
-                else None,
+                rows[group.names] if portfolio.pools else None,
                 timing and timing.of(group.names),
                 [boost[group.names] for boost in boosts],
                 np.ascontiguousarray(odds[:, group.names].T),
@@ -110,16 +109,13 @@ class Sampler:
 
     def add_tail_losses(self, draws: Draws, scenarios: int, cuts: Floats, out: Floats) -> None:
         """Draw what `losses` would, and add each name's weighted loss in each level's tail to `out`."""
-        losses, sums = (
-            self._no_losses(scenarios),
-            [np.zeros((len(each.group.names), cuts.shape[1])) for each in self._groups],
-        )
+        losses = self._no_losses(scenarios)
+        sums = [np.zeros((len(each.group.names), cuts.shape[1])) for each in self._groups]
         for tilt, start, size in self._parts(draws, scenarios):
             found: list[tuple[Defaults, Floats | None]] = []
             weights = self._draw(draws, tilt, losses, part := slice(start, start + size), found)
-            shares = tail_shares(self._cumulative(losses[:, part])[self.periods - 1], cuts) * np.reshape(
-                weights, (-1, 1)
-            )
+            total = self._cumulative(losses[:, part])[self.periods - 1]
+            shares = tail_shares(total, cuts) * np.reshape(weights, (-1, 1))
             for names, (defaults, lgd), own in zip(self._groups, found, sums, strict=True):
                 add_tail_losses(defaults, names.severity.amounts, lgd, shares, own)
         for names, own in zip(self._groups, sums, strict=True):
