@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from name_jobs import copula_job, obligors, sector_job
-from support import lease_job, segment
+from support import invoke, lease_job, segment
 
+import npi_dist
 from npi_dist import CopulaJob, CreditRiskPlusJob, InputError, JobWarning
 from npi_dist.models.catalogue import load_job, load_stored_job
 from npi_dist.models.job import cautions, variants
@@ -215,3 +216,17 @@ def test_other_columns_and_names_are_not_suspected(from_text):
 def test_a_stored_job_reads_no_file():
     with pytest.raises(InputError, match="cannot name a file"):
         load_stored_job(json.dumps(copula_job("book.csv")))
+
+
+@pytest.mark.filterwarnings("ignore:the ratings' PDs come from a built-in table")
+def test_a_long_tables_numbers_are_packed_in_the_store_and_come_back_whole(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(obligors(rng.lognormal(0, 1, 10_001), rng.uniform(0, 0.01, 10_001), pd_strength="bb"))
+    frame.loc[::2, "pd"] = np.nan
+    job = load_job(copula_job(frame, scenarios=1000, block_size=1000, levels=[0.9]))
+    kept = npi_dist.submit(job, tmp_path / "s", cluster="serial").attrs["job"]
+    assert json.loads(kept)["obligors"]["pd"].startswith("float64:")
+    assert load_stored_job(kept) == job
+    shown = invoke("show", tmp_path / "s").stdout
+    assert "10,001 obligors" in shown
+    assert "illustrative" in shown
