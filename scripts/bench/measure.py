@@ -137,13 +137,15 @@ class Benchmark:
             yield [f"`{name}`", f"{whole:,.1f}", f"{found['bits']:,.2f}", parts]
 
     def names(self) -> Rows:
-        yield ["names", "scenarios", "whole command, s", "peak MB", "of which simulating, s"]
+        yield ["names", "scenarios", "whole command on one worker, s", "peak MB", "simulating, µs a scenario"]
         for names, loaded, scenarios in ((10**5, False, 50_000), (10**6, False, 50_000), (10**6, True, 2_000)):
             job = hard_cases.write_copula(self.folder, "long", names, loaded=loaded)
-            flags = "--workers", 1, "--out", self.store, "--overwrite"
-            (seconds, megabytes, _), start_up = (cost("submit", job, "--scenarios", n, *flags) for n in (scenarios, 1))
+            flags = "--scenarios", scenarios, "--workers", 1, "--out", self.store, "--overwrite"
+            seconds, megabytes, _ = cost("submit", job, *flags)
+            timed = scenarios * 10**6 // names  # for as long at each size
+            each = figure(sys.executable, HERE / "product.py", job, self.store, timed, 1, cores=1)["simulating"] / timed
             label = f"{names:,}{', ten factors' * loaded}"
-            yield [label, f"{scenarios:,}", f"{seconds:.1f}", f"{megabytes:.0f}", f"{seconds - start_up[0]:.1f}"]
+            yield [label, f"{scenarios:,}", f"{seconds:.1f}", f"{megabytes:.0f}", f"{1e6 * each:,.1f}"]
 
     def exact(self) -> Rows:
         return npi_book.exact_engine(self.folder)

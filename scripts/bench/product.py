@@ -9,12 +9,14 @@ import shutil
 import sys
 import time
 import tomllib
+import warnings
 from pathlib import Path
 
 import npi_dist
 from npi_dist.models.catalogue import build_model, load_job
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", npi_dist.JobWarning)  # of thin tails, in the short runs
     job, store, scenarios, workers = sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
     small = tomllib.loads(Path(job).read_text()) | {"block_size": max(scenarios // 400, 1)}
     with contextlib.chdir(Path(job).parent):  # in several blocks, so that Dask and the merges are loaded too
