@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from npi_dist.views.names import names_summary
+from npi_dist.views.names import contributions_table, names_summary
 from npi_dist.views.npi import npi_summary
 from npi_dist.views.portfolio import segment_summary
 from npi_dist.views.sweep import sweep_summary
@@ -15,6 +15,7 @@ from npi_dist.views.tables import Summary, Table, byte_size, counted, duration, 
 if TYPE_CHECKING:
     from npi_dist.run.estimate import Estimate
 
+_MOST_CONTRIBUTIONS = 20
 _SUMMARIES = {"npi": npi_summary, "creditrisk+": segment_summary}
 
 
@@ -23,6 +24,10 @@ def summarise(results: xr.Dataset) -> Summary:
     job = json.loads(attributes["job"])
     of_model = names_summary if "obligors" in job else _SUMMARIES[attributes["model"]]
     heading, *rest = (sweep_summary if job.get("sweep") else of_model)(results, job)
+    if "shortfall_contribution" in results and not (job.get("sweep") or "obligors" in job):
+        total = results.sel(pool="total").isel(period=-1)
+        parts = results["pool_shortfall_contribution"].sel(level=results["level"].values.max())[1:]
+        rest.append(contributions_table(parts, total, _MOST_CONTRIBUTIONS))
     if job["engine"] == "exact":
         return [f"{heading}\nExact engine: nothing was sampled", *rest]
     sampling = f"{counted(attributes['scenarios'], 'scenario')}, seed {attributes['seed']}"

@@ -71,6 +71,7 @@ def test_the_second_pass_sees_the_scenarios_of_the_first(tmp_path, case):
     found = results["pool_shortfall_contribution"]
     assert np.all(abs(found - exact) <= 2e-3 * exact.sel(pool="total"))
     np.testing.assert_allclose(found.sel(pool="total"), results["loss_shortfall"].sel(pool="total"), rtol=1e-12)
+    assert case == "swept" or "99.5% shortfall, by pool" in invoke("show", tmp_path).stdout
 
 
 @pytest.mark.parametrize("figures", [replays._FIGURES_A_BLOCK, 4], ids=["a block a replay", "two"])
