@@ -140,7 +140,8 @@ def test_any_small_portfolio_has_its_mean(names, freedom, weighted):
     keys = {"copula": "t", "degrees_of_freedom": freedom} if freedom else {}
     job = copula_job(obligors(exposure, pds, loading_z=loadings), years=3, importance_sampling=weighted, **keys)
     found = simulate(job, 40_000).sel(pool="total")
-    exact = [exposure @ (1 - (1 - pds) ** year) for year in (1, 2, 3)]
-    assert_sampled(
-        found["loss_mean"], exact, found["loss_mean_se"], cap=0.004 * exposure.sum(), slack=2e-4 * exposure.sum()
-    )
+    chances, most = 1 - (1 - pds) ** np.array([[1], [2], [3]]), 1 + weighted
+    # A bound, since the sample's own error is 0 where a name is nearly sure to default.
+    error = np.sqrt(most * chances * (1 - chances) / 40_000) @ exposure
+    slack = 3 * most * exposure.sum() / 40_000
+    assert_sampled(found["loss_mean"], chances @ exposure, error, cap=0.004 * exposure.sum(), slack=slack)

@@ -8,7 +8,7 @@ import npi_dist
 
 JOBS = {
     "deal": npi_job([("bb", 0.5), ("bb", 0.25), ("bb", 0.25)], scenarios=200_000),
-    "book": awkward_deals(4, book={}),
+    "book": awkward_deals(4, book={}, contributions=True),
     "obligors": awkward_obligors(),
     "segments": awkward_segments(years=2),
 }

@@ -96,7 +96,8 @@ def npi_details(results: xr.Dataset, job: Job, in_full: Sequence[int]) -> Iterat
         yield from loss_sections(results, "deal", lead)
     if count > 1:
         yield Section("The deals", list(_all_deals(results, job, in_full)))
-    typed = load_stored_job(json.dumps({**job, "deals": [job["deals"][index] for index in in_full], "book": None}))
+    shown = {"deals": [job["deals"][index] for index in in_full], "book": None, "contributions": False}
+    typed = load_stored_job(json.dumps({**job, **shown}))
     assert isinstance(typed, NpiJob)
     for index, terms in zip(in_full, typed.deals, strict=True):
         deal = one_deal(results, job, index)
