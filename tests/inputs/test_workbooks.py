@@ -110,4 +110,5 @@ def test_any_mangled_sheet_gives_rows_or_a_message(read, where, inserted, remove
         return xml[:at] + inserted + xml[at + removed :]
 
     outcome = read(mangle)[0]
-    assert "t.xlsx" in outcome or any(loan in LOANS for loan in outcome)
+    # The edit may hit one row, or rename an optional column.
+    assert "t.xlsx" in outcome or any(loan[:2] == clean[:2] for loan in outcome for clean in LOANS)
