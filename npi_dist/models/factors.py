@@ -8,6 +8,8 @@ import numpy as np
 from npi_dist.kernels.jit import Floats, Words
 from npi_dist.kernels.ziggurat import draw_normals
 
+STEADY_VARIANCE = 1e-30  # a factor with less is 1 to double precision
+
 _HALVINGS = 60
 
 

@@ -118,14 +118,18 @@ def labelled_statistics(measure: Measure, statistics: Mapping[str, Any], precisi
     return variables
 
 
+def labelled_contributions(obligors: Any, by_obligor: Any, by_pool: Any) -> dict[str, xr.Variable]:
+    """From arrays of (obligor, level) and (pool, level). With the coordinate `obligor`."""
+    return {
+        "shortfall_contribution": variable("shortfall_contribution", ["obligor", "level"], by_obligor),
+        "pool_shortfall_contribution": variable("pool_shortfall_contribution", ["pool", "level"], by_pool),
+        **coordinates(obligor=obligors),
+    }
+
+
 def pool_contributions(pools: Sequence[str], contributions: Any) -> dict[str, xr.Variable]:
     """From (pool, level), in a model whose pools are its obligors."""
-    with_total = np.vstack([contributions.sum(axis=0), contributions])
-    return {
-        "shortfall_contribution": variable("shortfall_contribution", ["obligor", "level"], contributions),
-        "pool_shortfall_contribution": variable("pool_shortfall_contribution", ["pool", "level"], with_total),
-        **coordinates(obligor=pools),
-    }
+    return labelled_contributions(pools, contributions, np.vstack([contributions.sum(axis=0), contributions]))
 
 
 def thin_tail_warning(scenarios: int, levels: Sequence[float]) -> list[str]:

@@ -65,10 +65,9 @@ def run_attributes(job: Job, plan: Plan | None) -> dict[str, Any]:
 def create_store(storage: Storage, model: Model, plan: Plan | None) -> None:
     """A store without results, in place of any store that is there. The exact engine has no plan."""
     attributes, draft = run_attributes(model.job, plan), Draft()
-    if plan:
-        offer_model(storage, attributes["run_id"], model)
     draft.add_group("", xr.Dataset(attrs=attributes))
     if plan:
+        offer_model(storage, attributes["run_id"], model)
         _add_workings(draft, model, plan, Root(attributes, {}).target)
     with first_contact(storage):
         # The root goes first, so that a store cut short is still known as ours, and as unfinished.

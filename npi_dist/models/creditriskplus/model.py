@@ -11,7 +11,7 @@ from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.models.creditriskplus.capital import capital
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, successors
 from npi_dist.models.creditriskplus.segment_law import Scratch, SegmentLaw, Streams
-from npi_dist.models.factors import Factors
+from npi_dist.models.factors import STEADY_VARIANCE, Factors
 from npi_dist.models.loss_model import LossModel
 from npi_dist.models.mixture import divergence_for, mixture_counts, mixture_weights
 from npi_dist.models.model import Measure
@@ -22,7 +22,6 @@ from npi_dist.tally.total import tail_shares
 
 _BATCH = 250_000  # scenarios that share a set of binomial tables
 _CARRIED = 2_000_000  # segment-scenarios whose survivors and losses are held from one year to the next
-_STEADY = 1e-30  # a factor with less variance is 1 to double precision
 
 
 class SegmentModel(LossModel):
@@ -50,7 +49,7 @@ class SegmentModel(LossModel):
         sizes = {"pool": len(pools), "period": job.years}
         self._measure(Measure("loss", "cumulative loss", MONEY, sizes, self._binnings))
         self._factors = len(self._laws) if job.factors == "independent" else 1
-        self._tilt = self._choose_tilt() if job.importance_sampling and job.factor_variance > _STEADY else None
+        self._tilt = self._choose_tilt() if job.importance_sampling and job.factor_variance > STEADY_VARIANCE else None
 
     def seconds_per_scenario(self) -> float:
         segments, years = len(self._laws), self.job.years
@@ -161,7 +160,7 @@ class SegmentModel(LossModel):
         """Each year's in turn. The first `tilted` scenarios have the tilt's means."""
         variance = self.job.factor_variance
         for at in range(self.job.years * self._factors):
-            factor = rng.gamma(1 / variance, variance, scenarios) if variance > _STEADY else np.ones(scenarios)
+            factor = rng.gamma(1 / variance, variance, scenarios) if variance > STEADY_VARIANCE else np.ones(scenarios)
             if self._tilt is not None:
                 factor[:tilted] *= self._tilt.flat[at]
             yield factor

@@ -16,6 +16,7 @@ from npi_dist.capital.basel import CAPITAL_LEVEL
 from npi_dist.errors import InputError
 from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
+from npi_dist.models.factors import STEADY_VARIANCE
 from npi_dist.models.names.lattice import (
     MOST_CELLS,
     NEGLIGIBLE,
@@ -38,7 +39,6 @@ _WORK = 2**24  # cells times factors: for the total, and as much again for all t
 _MOST_WORK = 2**31
 _FEWEST_CELLS, _USUAL_CELLS = 2**13, 2**21
 _WRAPPED = 1e-17  # the tilted probability beyond the grid
-_STEADY = 1e-30  # a factor with less variance is 1 to double precision
 # Fractions of the steepest tilt, close together near both ends.
 _TILTS = np.unique([*2 ** -np.arange(0.25, 40, 0.25), *(1 - 2 ** -np.arange(1, 20, 0.5))])
 
@@ -142,7 +142,7 @@ class _Transform:
 
 def _book_of(portfolio: SectorPortfolio, names: Integers) -> _Book:
     weights = portfolio.weights[names]
-    moving = (portfolio.variances > _STEADY) & weights.any(axis=0)
+    moving = (portfolio.variances > STEADY_VARIANCE) & weights.any(axis=0)
     weights = weights[:, moving].T
     rates = np.vstack([np.maximum(1 - weights.sum(axis=0), 0), weights]) * portfolio.pd[names]
     return _Book((portfolio.exposure * portfolio.lgd)[names], rates, np.append(0, portfolio.variances[moving]))

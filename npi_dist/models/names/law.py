@@ -7,13 +7,12 @@ from scipy.special import ndtr, ndtri, stdtrit
 
 from npi_dist.kernels.jit import Floats, Integers
 from npi_dist.kernels.thinning import Link
-from npi_dist.models.factors import Factors
+from npi_dist.models.factors import STEADY_VARIANCE, Factors
 from npi_dist.models.names.portfolio import CopulaPortfolio, SectorPortfolio
 
 LEAST_DEVIATION = 1e-7  # of a name's own normal, where the loadings leave it none
 
 _CERTAIN = 40.0  # a score whose chance is 1
-_STEADY = 1e-30  # a factor with less variance is 1 to double precision
 _LEAST_PD = 1e-100  # under this a name is left out, since its t threshold could overflow
 _LEAST_SURVIVAL = 1e-10  # a t threshold beyond this would swamp those of the periods before it
 
@@ -60,7 +59,7 @@ def copula_law(portfolio: CopulaPortfolio) -> DefaultLaw:
 
 def sector_law(portfolio: SectorPortfolio) -> DefaultLaw:
     rows = np.flatnonzero((portfolio.pd > _LEAST_PD) & (portfolio.exposure * portfolio.lgd > 0))
-    varying = np.flatnonzero(portfolio.variances > _STEADY)
+    varying = np.flatnonzero(portfolio.variances > STEADY_VARIANCE)
     vectors = np.empty((len(rows), 1 + len(varying)))
     vectors[:, 1:] = portfolio.weights[np.ix_(rows, varying)]
     vectors[:, 0] = np.maximum(1 - vectors[:, 1:].sum(axis=1), 0)

@@ -12,7 +12,7 @@ from npi_dist.models.creditriskplus.job import CreditRiskPlusJob
 from npi_dist.models.job import Job
 from npi_dist.models.model import Measure
 from npi_dist.models.names.portfolio import CopulaPortfolio, Portfolio, SectorPortfolio
-from npi_dist.models.variables import MONEY, coordinates, variable
+from npi_dist.models.variables import MONEY, coordinates, labelled_contributions, variable
 from npi_dist.tally.binning import Binning
 
 
@@ -47,13 +47,7 @@ def name_results(job: Job, portfolio: Portfolio, variables: Mapping[str, xr.Vari
 
 def contribution_variables(portfolio: Portfolio, contributions: Floats) -> dict[str, xr.Variable]:
     """From an array of (obligor, level). With the coordinate `obligor`."""
-    return {
-        "shortfall_contribution": variable("shortfall_contribution", ["obligor", "level"], contributions),
-        "pool_shortfall_contribution": variable(
-            "pool_shortfall_contribution", ["pool", "level"], by_pool(portfolio, contributions)
-        ),
-        **coordinates(obligor=np.array(portfolio.names, object)),
-    }
+    return labelled_contributions(np.array(portfolio.names, object), contributions, by_pool(portfolio, contributions))
 
 
 def capital_variables(job: CreditRiskPlusJob, portfolio: SectorPortfolio, unexpected: Floats) -> dict[str, xr.Variable]:
