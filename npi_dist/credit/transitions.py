@@ -6,7 +6,7 @@ A matrix is square. Its grades run from the best to the worst, and default comes
 import warnings
 
 import numpy as np
-from scipy import linalg
+import scipy  # It loads `linalg` only when that is used.
 from scipy.special import ndtri, stdtrit
 
 from npi_dist.arrays import Floats
@@ -32,7 +32,7 @@ def generator(matrix: Floats) -> Floats:
         raise ValueError("the matrix has no real logarithm, and so no generator")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy warns of errors near 1e-13, far below any matrix's rounding.
-        rates = np.maximum(linalg.logm(matrix).real, 0)
+        rates = np.maximum(scipy.linalg.logm(matrix).real, 0)
     rates[-1] = 0
     np.fill_diagonal(rates, 0)
     np.fill_diagonal(rates, -rates.sum(axis=1))
@@ -43,7 +43,7 @@ def over(matrix: Floats, years: float) -> Floats:
     """Return the matrix for that horizon: a power if it is whole, and otherwise by the generator."""
     if years % 1 == 0:
         return np.asarray(np.linalg.matrix_power(matrix, int(years)))
-    return np.asarray(np.clip(linalg.expm(years * generator(matrix)), 0, 1))
+    return np.asarray(np.clip(scipy.linalg.expm(years * generator(matrix)), 0, 1))
 
 
 def thresholds_of(rows: Floats, freedom: float | None = None) -> Floats:

@@ -7,10 +7,12 @@ bits, and the probability of keeping the slot in the others.
 import numpy as np
 
 from npi_dist.arrays import Floats, Integers, Words
-from npi_dist.kernels.jit import inline, kernel
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.instructions import greater, lesser
+from npi_dist.kernels.jit import bare_kernel
 
 
-@kernel
+@bare_kernel
 def build_alias(weights: Floats, table: Words, queue: Integers) -> None:
     """Fill `table` by Vose's method. `weights` is overwritten, and `queue` is scratch of the same length."""
     size = len(table)
@@ -27,14 +29,14 @@ def build_alias(weights: Floats, table: Words, queue: Integers) -> None:
         else:
             heavy -= 1
             queue[heavy] = slot
-    served = 0
+    served, spare = 0, weights[queue[lesser(heavy, size - 1)]]  # The present donor has so much left.
     while served < heavy < size:
-        slot, donor = queue[served], queue[heavy]
-        table[slot] = (np.uint64(weights[slot] * 2.0**64) & ~np.uint64(size - 1)) | np.uint64(donor)
-        weights[donor] = max(0.0, (weights[donor] - 1) + weights[slot])
-        served += 1
-        if weights[donor] < 1:
-            heavy += 1
+        taker, donor = np.uint64(queue[np.uint64(served)]), np.uint64(queue[np.uint64(heavy)])
+        table[taker] = (np.uint64(weights[taker] * 2.0**64) & ~np.uint64(size - 1)) | donor
+        served, spare = served + 1, (spare - 1) + weights[taker]
+        if spare < 1:
+            weights[donor], heavy = greater(spare, 0.0), heavy + 1
+            spare = weights[queue[lesser(heavy, size - 1)]]
 
 
 @inline

@@ -22,23 +22,27 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from npi_dist.arrays import Floats, Singles, Words
-from npi_dist.kernels.jit import inline, kernel, multiply_add, polynomial, routine
+from npi_dist.kernels.callees import routine
+from npi_dist.kernels.instructions import (
+    float_of,
+    greater,
+    halves_of,
+    lesser,
+    multiply_add,
+    polynomial,
+    scratch,
+    scratch_rows,
+)
+from npi_dist.kernels.jit import bare_kernel
 from npi_dist.kernels.random_bits import GRAIN, fill, next_word, uniform
+from npi_dist.kernels.singles import GROWTH, log2
 
 _TRIALS = 2 * GRAIN  # This many are made at a time, so that they stay in the first-level cache.
 _SPREAD, _SMALLER, _SUM, _SHARE = range(4)  # These are a table's columns.
 _FAST_SHAPES, _LEAST_FAST_SHARE = (0.01, 1e4), 1e-20
 _SMALLER_SHAPES, _GREATEST_SUM = (1e-15, 1e15), 1e38
 
-# These Chebyshev interpolants give log2(1 + x)/x and (2^x − 1)/x within 5e-8 of themselves.
-# fmt: off
-_LOG = (0.123109683, -0.205861881, 0.216078222, -0.239169881, 0.287903249, -0.360693276, 0.480910748, -0.721347451,
-        1.44269502)
-# fmt: on
-_GROWTH = (0.000154531634, 0.00133908633, 0.00961808302, 0.0555035695, 0.240226507, 0.693147182)
-
 _ONE = np.float32(1)
-_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _SINGLE_REACH, _DOUBLE_REACH = np.float32(100), np.float32(1000)  # Powers of two stop here, short of overflow.
 
 
@@ -84,58 +88,41 @@ def fill_beta_table(means: Floats, sizes: Singles, table: Singles) -> None:
         flat[4 * i + _SHARE] = share if fast else np.float32(0)
 
 
-@inline
-def _log2(x: np.float32, less_one: np.float32) -> np.float32:
-    """Return log2(x). Near 1 it goes by `less_one`, which is x − 1 without the rounding of x."""
-    bits = np.float32(x).view(np.int32)
-    whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) & -(2**23))
-    excess = less_one if whole == 0 else np.int32(bits - whole).view(np.float32) - _ONE
-    return np.float32(multiply_add(excess, polynomial(excess, _LOG), np.float32(whole) * np.float32(2.0**-23)))
-
-
-@inline
-def power_of_two(x: np.float32) -> np.float32:
-    """Return 2^x, for x from −126 to 127."""
-    whole = np.rint(x)
-    power = np.int32((np.int32(whole) + 127) << 23).view(np.float32)
-    return np.float32(multiply_add(power, (x - whole) * polynomial(x - whole, _GROWTH), power))
-
-
 @routine
-def _make_trials(words: Words, constants: Singles, scratch: Singles, draws: Floats, count: int) -> None:
+def _make_trials(words: Words, constants: Singles, room: Singles, draws: Floats, count: int) -> None:
     """Make `count` trials in single precision, one a word. A draw is negative if it is rejected.
 
-    `constants` is (4, _TRIALS), the trials' rows of the table, and `scratch` has that shape too.
+    `constants` is (4, _TRIALS), the trials' rows of the table, and `room` has that shape too.
     """
-    halves = words.view(np.int32)
+    halves = halves_of(words)
     high, low = halves[:count], halves[count:]
     spread, smaller, total, share = constants[_SPREAD], constants[_SMALLER], constants[_SUM], constants[_SHARE]
-    move, hurdle, whole, growth = scratch[0], scratch[1], scratch[2], scratch[3]
+    move, hurdle, whole, growth = room[0], room[1], room[2], room[3]
     # Several short loops keep the processor busier than one long one. Logarithms are to base 2.
     for i in range(count):
         # U's distance from the nearer end has 31 bits of `high` and 9 of `low`. The sign bit of `high` picks the end.
         coarse, fine = np.float32(np.int32(high[i] & 0x7FFFFFFF)), np.float32(np.int32((low[i] & 0x1FF) * 2 + 1))
         near = polynomial(fine, (2.0**-42, coarse * np.float32(2.0**-32)))
         odds = near / (_ONE - near)
-        distance = _log2(odds, odds - _ONE) * abs(spread[i])
+        distance = log2(odds, odds - _ONE) * abs(spread[i])
         move[i] = distance if high[i] < 0 else -distance
         w = np.float32(np.int32(((low[i] >> 8) & 0xFFFFFF) | 1))
         hurdle[i] = near * (_ONE - near) * w * np.float32(2.0**-22)
     for i in range(count):
-        hurdle[i] = _log2(hurdle[i], hurdle[i] - _ONE)
+        hurdle[i] = log2(hurdle[i], hurdle[i] - _ONE)
     for i in range(count):
         whole[i] = np.rint(move[i])
         fraction = move[i] - whole[i]
-        growth[i] = fraction * polynomial(fraction, _GROWTH)
+        growth[i] = fraction * polynomial(fraction, GROWTH)
     for i in range(count):
-        reached = min(max(whole[i], -_SINGLE_REACH), _SINGLE_REACH)
-        power = np.int32((np.int32(reached) + 127) << 23).view(np.float32)
+        reached = lesser(greater(whole[i], -_SINGLE_REACH), _SINGLE_REACH)
+        power = float_of(np.int32((np.int32(reached) + 127) << 23))
         rise = share[i] * multiply_add(power, growth[i], power - _ONE)
-        logarithm = _log2(_ONE + rise, rise) + max(whole[i] - _SINGLE_REACH, np.float32(0))
+        logarithm = log2(_ONE + rise, rise) + greater(whole[i] - _SINGLE_REACH, np.float32(0))
         hurdle[i] -= multiply_add(smaller[i], move[i], -total[i] * logarithm)
     for i in range(count):
-        exponent = np.int32(min(max(whole[i], -_DOUBLE_REACH), _DOUBLE_REACH))
-        factor = np.int64((exponent + 1023) << 52).view(np.float64) * (1 + np.float64(growth[i]))
+        exponent = np.int32(lesser(greater(whole[i], -_DOUBLE_REACH), _DOUBLE_REACH))
+        factor = float_of(np.int64((exponent + 1023) << 52)) * (1 + np.float64(growth[i]))
         own, other = share[i] * factor, 1 - np.float64(share[i])
         draw = (own if spread[i] > 0 else other) / (own + other)
         draws[i] = draw if hurdle[i] <= 0 else -1.0
@@ -154,19 +141,19 @@ def _draw_in_double_precision(stream: Words, spread: float, smaller: float, tota
             return float((own if spread > 0 else other) / (own + other))
 
 
-@kernel
+@bare_kernel
 def draw_betas(stream: Words, table: Singles, rows: NDArray[np.integer], out: Floats) -> None:
     """Fill `out[i]` with an independent draw for row `rows[i]` of a `beta_table`, for each i of `rows`.
 
     Other kernels may call this. A call costs about as much as 200 draws, so it pays to ask for thousands at once.
     """
-    words, places, draws = np.empty(_TRIALS, np.uint64), np.empty(_TRIALS, np.uint64), np.empty(_TRIALS, np.float64)
-    constants, scratch = np.empty((4, _TRIALS), np.float32), np.empty((4, _TRIALS), np.float32)
+    words, places, draws = scratch(_TRIALS, np.uint64), scratch(_TRIALS, np.uint64), scratch(_TRIALS, np.float64)
+    constants, room = scratch_rows(4, _TRIALS, np.float32), scratch_rows(4, _TRIALS, np.float32)
     spread, smaller, total, share = constants[_SPREAD], constants[_SMALLER], constants[_SUM], constants[_SHARE]
     started = rejected = 0
     while rejected > 0 or started < len(rows):
         # The places whose last trial was rejected come first, and new ones fill the batch.
-        count = min(rejected + len(rows) - started, _TRIALS)
+        count = lesser(rejected + len(rows) - started, _TRIALS)
         new = places[rejected:count]
         for i in range(len(new)):
             new[i] = started + i
@@ -178,7 +165,7 @@ def draw_betas(stream: Words, table: Singles, rows: NDArray[np.integer], out: Fl
             share[i] = own_share = table[row, _SHARE]
             least_share = own_share if own_share < least_share else least_share
         fill(stream, words, count)
-        _make_trials(words, constants, scratch, draws, count)
+        _make_trials(words, constants, room, draws, count)
         for i in range(count if least_share == 0 else 0):
             if share[i] == 0:
                 draws[i] = _draw_in_double_precision(stream, spread[i], smaller[i], total[i])

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from npi_dist.arrays import Floats
-from npi_dist.kernels.jit import kernel
+from npi_dist.kernels.jit import bare_kernel, kernel
 from npi_dist.kernels.normal import normal_cdf
 from npi_dist.kernels.thinning import Defaults, Indices, Link
 
 _HUGE = 1e100  # No product of two numbers up to this size overflows.
 
 
-@kernel
+@bare_kernel
 def scale_by_balance(
     facilities: Indices, periods: Indices, shares: Floats, kinds: Indices, multipliers: Floats
 ) -> None:
@@ -21,7 +21,7 @@ def scale_by_balance(
         multipliers[i] *= shares[kinds[facilities[i]], periods[i]]
 
 
-@kernel
+@bare_kernel
 def add_losses(
     facilities: Indices,
     scenarios: Indices,
@@ -36,7 +36,7 @@ def add_losses(
 
     The first four arrays are by default. `amounts` and `rows` give each facility's amount and its pool's first row.
     """
-    flat, width = losses.reshape(-1)[start:], np.uint64(losses.shape[1])
+    first = np.uint64(start)
     for i in range(len(facilities)):
         row, amount = np.uint64(0), amounts[facilities[i]]
         if rows is not None:
@@ -45,7 +45,7 @@ def add_losses(
             row += periods[i]
         if multipliers is not None:
             amount *= multipliers[i]
-        flat[row * width + scenarios[i]] += amount
+        losses[row, first + scenarios[i]] += amount
 
 
 @kernel

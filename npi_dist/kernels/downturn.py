@@ -6,21 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Floats, Singles, Words
-from npi_dist.kernels.beta import draw_betas, fill_beta_table, power_of_two
-from npi_dist.kernels.jit import inline, kernel, multiply_add, polynomial, routine
+from npi_dist.kernels.beta import draw_betas, fill_beta_table
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.instructions import multiply_add
+from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.normal import normal_cdf
+from npi_dist.kernels.singles import single_normal_cdfs
 from npi_dist.kernels.thinning import Defaults, Indices
 
 _LGDS_AT_ONCE, _BETAS_AT_ONCE = (
     1024,
     8192,
 )  # Their scores stay in the first-level cache, and their shapes in the second.
-# With t = 4/(4 + x), this Chebyshev interpolant in t − 5/8 gives Φ(−x)·exp(x²/2)/t for x up to 13.
-# fmt: off
-_MILLS = (0.0298073604, -0.0237218001, -0.0922081937, 0.00273722461, 0.262885817,
-          0.500686078, 0.550620455, 0.420168353, 0.233653029)
-# fmt: on
-_HALF_LOG2_E, _LEAST_EXPONENT = np.float32(-0.5 / math.log(2)), np.float32(-120)
 _LEAST_CHANCE = 1e-300
 _REACH = 6.5  # Less than 1e-10 of a normal lies beyond this.
 _STEP = 0.7  # Trapezoids of so many deviations err by about 1e-8.
@@ -34,21 +31,10 @@ class Terms(NamedTuple):
     limits: Floats  # (facility, 2): the thresholds of PD·lgd and of the PD, in the units of a score
 
 
-@routine
-def _normal_cdfs(scores: Singles, scratch: Singles) -> None:
-    """Replace each score by Φ of it, within 2e-7·(2 + score²) of itself. Under -12.9 it is merely tiny."""
-    for i in range(len(scores)):
-        scratch[i] = power_of_two(max(scores[i] * scores[i] * _HALF_LOG2_E, _LEAST_EXPONENT))
-    for i in range(len(scores)):
-        t = np.float32(4) / (np.float32(4) + abs(scores[i]))
-        tail = scratch[i] * max(t * polynomial(t - np.float32(0.625), _MILLS), np.float32(0.03))
-        scores[i] = tail if scores[i] < 0 else np.float32(1) - tail
-
-
 @kernel
 def conditional_lgds(defaults: Defaults, terms: Terms, factors: Floats, mixing: int, out: Floats) -> None:
     """Write each default's mean LGD to `out`. The `factors` are (factor, scenario), and `mixing` names one."""
-    scores, scratch = np.empty(2 * _LGDS_AT_ONCE, np.float32), np.empty(2 * _LGDS_AT_ONCE, np.float32)
+    scores, chances = np.empty(2 * _LGDS_AT_ONCE, np.float32), np.empty(2 * _LGDS_AT_ONCE, np.float32)
     flat, width, scales, limits = factors.reshape(-1), np.uint64(factors.shape[1]), factors[mixing], terms.limits
     for start in range(0, len(out), _LGDS_AT_ONCE):
         part, facility, scenario = (
@@ -66,7 +52,8 @@ def conditional_lgds(defaults: Defaults, terms: Terms, factors: Floats, mixing: 
             scale = scales[scenario[i]] if mixing else 1.0
             of_loss[i] = multiply_add(scale, limits[facility[i], 0], part[i])
             of_default[i] = multiply_add(scale, limits[facility[i], 1], part[i])
-        _normal_cdfs(scores[: 2 * len(part)], scratch)
+        single_normal_cdfs(scores[: 2 * len(part)], chances)
+        of_loss, of_default = chances[: len(part)], chances[len(part) :]
         for i in range(len(part)):
             part[i] = min(of_loss[i] / of_default[i], np.float32(1))
 

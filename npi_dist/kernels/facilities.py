@@ -4,59 +4,52 @@ An obligor is drawn at the highest of its facilities' thresholds. Given that it 
 under that threshold, and each facility defaults in the first period whose own threshold the variable does not exceed.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from npi_dist.arrays import Floats, Words
-from npi_dist.kernels.exponential import exponentials
-from npi_dist.kernels.jit import kernel
-from npi_dist.kernels.normal import normal_cdf, normal_quantiles
+from npi_dist.kernels.instructions import greater, lesser, scratch
+from npi_dist.kernels.jit import bare_kernel
 from npi_dist.kernels.random_bits import fill, uniform
+from npi_dist.kernels.singles import single_normal_cdfs, single_normal_quantiles
 from npi_dist.kernels.thinning import CHUNK, Defaults, Indices
 
+_FARTHEST_SCORE, _UNDER_ONE = 13.0, np.float32(1 - 2.0**-24)
+_STEPS_A_PERIOD = 4
+_CELLS_AT_ONCE = 2**20
 
-@kernel
+
+@bare_kernel
 def draw_normal_latents(
     stream: Words, defaults: Defaults, highest: Floats, deviation: Floats, mixing: Floats, scores: Floats
 ) -> None:
     """Replace each default's score by its latent variable.
 
     `highest` and `deviation` are each obligor's threshold and the deviation of its own normal. `mixing`, (scenario,),
-    is the t copula's multiplier of the thresholds.
-
-    The own normal is drawn under the score. One trial of Robert's exponential proposal ("Simulation of Truncated
-    Normal Variables", 1995) settles most draws, and the rest are inverted.
+    is the t copula's multiplier of the thresholds. The own normal is drawn under the score, by inversion in single
+    precision.
     """
-    words, waits, scratch = np.empty(2 * CHUNK, np.uint64), np.empty(2 * CHUNK), np.empty(2 * CHUNK)
-    depths, rejected, chances = np.empty(CHUNK), np.empty(CHUNK, np.uint32), np.empty(CHUNK)
+    words, chances, normals = scratch(CHUNK, np.uint64), scratch(CHUNK, np.float32), scratch(CHUNK, np.float32)
     for start in range(0, len(scores), CHUNK):
         part, obligors, scenarios = scores[start : start + CHUNK], defaults.obligor[start:], defaults.scenario[start:]
-        fill(stream, words, 2 * CHUNK)
-        exponentials(words, waits, scratch)
+        fill(stream, words, len(part))
         for i in range(len(part)):
-            half = (math.sqrt(part[i] * part[i] + 4) + abs(part[i])) / 2
-            mean = 1 / half if part[i] < 0 else half
-            miss = mean * (waits[i] - 1)
-            depths[i] = mean * waits[i] if miss * miss < 2 * waits[CHUNK + i] else -1.0
-        count = 0
+            normals[i] = lesser(greater(part[i], -_FARTHEST_SCORE), _FARTHEST_SCORE)
+        single_normal_cdfs(normals[: len(part)], chances)
         for i in range(len(part)):
-            rejected[np.uint64(count)] = i
-            count += depths[i] < 0
-        fill(stream, words, count)
-        for at in range(count):
-            chances[at] = uniform(words[at]) * normal_cdf(part[rejected[at]])
-        normal_quantiles(chances, scratch, count)
-        for at in range(count):
-            depths[rejected[at]] = max(part[rejected[at]] - scratch[at], 0.0)
+            chances[i] = lesser(chances[i] * np.float32(uniform(words[i])), _UNDER_ONE)
+        single_normal_quantiles(chances[: len(part)], normals)
         for i in range(len(part)):
-            part[i] = highest[obligors[i]] - depths[i] * deviation[obligors[i]] / mixing[scenarios[i]]
+            depth = greater(part[i] - normals[i], 0.0)
+            part[i] = highest[obligors[i]] - depth * deviation[obligors[i]] / mixing[scenarios[i]]
 
 
-@kernel
+@bare_kernel
 def draw_uniform_latents(stream: Words, defaults: Defaults, highest: Floats, poisson: bool, scores: Floats) -> None:
     """Replace each default's score by its uniform number over the factors' multiplier, which compares with a PD."""
-    words = np.empty(CHUNK, np.uint64)
+    words = scratch(CHUNK, np.uint64)
     for start in range(0, len(scores), CHUNK):
         part, obligors = scores[start : start + CHUNK], defaults.obligor[start:]
         fill(stream, words, len(part))
@@ -64,7 +57,7 @@ def draw_uniform_latents(stream: Words, defaults: Defaults, highest: Floats, poi
             part[i] = highest[obligors[i]] * uniform(words[i]) / (part[i] if part[i] > 1 and not poisson else 1.0)
 
 
-@kernel
+@bare_kernel
 def default_facilities(
     defaults: Defaults, latents: Floats, first_facility: Indices, last: Floats, out: tuple[Indices, Indices, Floats]
 ) -> int:
@@ -82,22 +75,38 @@ def default_facilities(
     return np.int64(written)  # type: ignore[return-value]
 
 
-@kernel
-def default_periods(facilities: Indices, latents: Floats, table: Floats, kinds: Indices, periods: Indices) -> None:
-    """Write each default's period. `table` holds the thresholds, (kind, period), and `kinds` each facility's row."""
-    thresholds, width, places = table.reshape(-1), np.uint64(table.shape[1]), np.empty(CHUNK, np.uint64)
-    for start in range(0, len(latents), CHUNK):
-        part, own, out = latents[start : start + CHUNK], facilities[start:], periods[start:]
-        for i in range(len(part)):
-            places[i] = kinds[own[i]] * width
-            out[i] = places[i]
-        # All the binary searches take each step together. A difference's sign stands in for an unpredictable branch.
-        left = width
-        while left > 1:
-            half = left >> np.uint64(1)
-            for i in range(len(part)):
-                difference = np.float64(thresholds[places[i] + half - np.uint64(1)] - part[i])
-                places[i] += half & np.uint64(difference.view(np.int64) >> 63)
-            left -= half
-        for i in range(len(part)):
-            out[i] = places[i] - out[i]
+class PeriodGuide(NamedTuple):
+    """The range of each kind's thresholds is cut into equal steps, and the guide says where to start looking."""
+
+    rows: Floats  # (kind, 1 + period): the steps to a unit, and the thresholds. The last is infinite.
+    first_place: NDArray[np.uint16]  # (kind, step): no latent variable in this step stops sooner in the row.
+
+
+def period_guide(thresholds: Floats) -> PeriodGuide:
+    """`thresholds`, (kind, period), are finite and never fall. Steps are counted from the first."""
+    steps = _STEPS_A_PERIOD * thresholds.shape[1]
+    scale = (steps - 1) / np.maximum(thresholds[:, -1] - thresholds[:, 0], 1e-9)
+    first_place, at_once = np.empty((len(thresholds), steps), np.uint16), max(_CELLS_AT_ONCE // steps, 1)
+    for start in range(0, len(thresholds), at_once):
+        part = thresholds[kinds := slice(start, start + at_once), :-1]
+        # The kernel finds a step by the same arithmetic, so a threshold in an earlier step is under the variable.
+        step = np.clip((part - part[:, :1]) * scale[kinds, None], 0, steps - 1).astype(np.int64)
+        counts = np.bincount((step + steps * np.arange(len(part))[:, None]).ravel(), minlength=len(part) * steps)
+        first_place[kinds] = 1 + counts.reshape(-1, steps).cumsum(axis=1) - counts.reshape(-1, steps)
+    return PeriodGuide(np.column_stack([scale, thresholds[:, :-1], np.full(len(scale), np.inf)]), first_place)
+
+
+@bare_kernel
+def default_periods(facilities: Indices, latents: Floats, guide: PeriodGuide, kinds: Indices, periods: Indices) -> None:
+    """Write each default's period, which is the last if no other will do. `kinds` holds each facility's."""
+    (rows, first_place), one = guide, np.uint64(1)
+    last_step = first_place.shape[1] - 1.0
+    for i in range(len(latents)):
+        kind, latent = kinds[facilities[i]], latents[i]
+        step = lesser(greater((latent - rows[kind, 1]) * rows[kind, 0], 0.0), last_step)
+        place = np.uint64(first_place[kind, np.uint64(np.int64(step))])
+        # One move nearly always settles it. Adding the comparison avoids a branch that cannot be predicted.
+        place += np.uint64(rows[kind, place] < latent)
+        while rows[kind, place] < latent:
+            place += one
+        periods[i] = place - one

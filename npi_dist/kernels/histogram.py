@@ -9,139 +9,160 @@ import math
 import numpy as np
 
 from npi_dist.arrays import Flags, Floats, Integers
-from npi_dist.kernels.jit import inline, kernel
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.instructions import bits_of, float_of, greater, lesser, scratch
+from npi_dist.kernels.jit import bare_kernel, kernel
+
+Histograms = tuple[Integers, Floats, Floats]  # These are their sizes, and their values and weights end to end.
 
 HALF_UP = 0.5 + 1e-7  # A value halfway between grid points goes up, whatever its rounding error.
 
 _COARSE_BITS, _COARSE_REACH = 3, 800  # A floor is found among so many coarse bins on each side of 0.
+_COARSE_BINS = 2 * _COARSE_REACH + 1
+_CHUNK = 256
+_ONE = np.uint64(1)
 _LEAST_POSITIVE = float(np.finfo(float).tiny)
 
 
 @inline
 def _bin(x: float, bits: int, scale: float) -> int:
     size = abs(x)
-    folded = np.float64(size + max(size, scale))
-    number = ((folded.view(np.int64) - np.float64(scale).view(np.int64)) >> (52 - bits)) + (size > 0)
-    sign = np.float64(x).view(np.int64) >> 63
-    return (number ^ sign) - sign  # type: ignore[return-value]
+    number = ((bits_of(size + greater(size, scale)) - bits_of(scale)) >> (52 - bits)) + (size > 0)
+    sign = bits_of(x) >> 63
+    return np.int64((number ^ sign) - sign)  # type: ignore[return-value]
 
 
-@kernel
-def floor_of_tail(sample: Floats, weight: Floats | None, scale: float, wanted: float) -> float:
-    """Return an amount that at least the `wanted` weight reaches, or the least positive one if only zeros are left."""
-    coarse = np.zeros(2 * _COARSE_REACH + 1)
-    for i in range(len(sample)):
-        row = min(max(_bin(sample[i], _COARSE_BITS, scale), -_COARSE_REACH), _COARSE_REACH) + _COARSE_REACH
+@bare_kernel
+def floor_of_tail(sample: Floats, weight: Floats | None, stride: int, scale: float, wanted: float) -> float:
+    """Return an amount that at least the `wanted` weight reaches, or the least positive one if only zeros are left.
+
+    Only one value in every `stride` is counted towards the weight.
+    """
+    coarse = scratch(_COARSE_BINS, np.float64)
+    for number in range(_COARSE_BINS):
+        coarse[number] = 0.0
+    for i in range(0, len(sample), stride):
+        row = lesser(greater(_bin(sample[i], _COARSE_BITS, scale), -_COARSE_REACH), _COARSE_REACH) + _COARSE_REACH
         coarse[np.uint64(row)] += 1.0 if weight is None else weight[i]
     reached = 0.0
     for number in range(_COARSE_REACH, 1, -1):
         reached += coarse[_COARSE_REACH + number]
         if reached >= wanted:
-            folded = np.int64(np.float64(scale).view(np.int64) + ((number - 1) << (52 - _COARSE_BITS))).view(np.float64)
+            folded = float_of(bits_of(scale) + ((number - 1) << (52 - _COARSE_BITS)))
             return float(folded / 2 if folded > 2 * scale else folded - scale)
-    for number in range(_COARSE_REACH):
-        if coarse[number] > 0:
+    for i in range(len(sample)):
+        if sample[i] < 0:
             return -np.inf
     return _LEAST_POSITIVE
 
 
-@kernel
-def summarise(
-    sample: Floats, weight: Floats | None, bins: tuple[int, float, float], moments: Floats
-) -> tuple[Floats, Floats, bool]:
-    """Return a sample's histogram, and whether a bin holds different values.
+@bare_kernel
+def cut_tail(sample: Floats, weight: Floats | None, floor: float, tail: Floats) -> tuple[int, float]:
+    """Write the values from the floor up, with any weights, to the two rows of `tail`.
 
-    `bins` holds the bits, the scale and a floor. All the values under the floor count as the least of them. `moments`
-    gets the sample's weight, its mean and its next three central moments.
+    Return their number, and the weight of the rest.
     """
-    (bits, scale, floor), low, high, mean, size = bins, sample[0], sample[0], 0.0, 0.0
+    count, under = np.uint64(0), 0.0
     for i in range(len(sample)):
-        x, share = sample[i], 1.0 if weight is None else weight[i]
-        low, high, mean, size = x if x < low else low, x if x > high else high, mean + share * x, size + share
-    mean = low if low == high else mean / size
-
-    kept, count = np.empty(len(sample), np.uint32), np.uint64(0)
-    second = third = fourth = under = 0.0
-    for i in range(len(sample)):
-        distance, share = sample[i] - mean, 1.0 if weight is None else weight[i]
-        square = distance * distance
-        part = share * square
-        second, third, fourth = second + part, third + part * distance, fourth + part * square
-        kept[count] = i
-        count += np.uint64(sample[i] >= floor)  # Adding the comparison avoids a branch that cannot be predicted.
+        x = tail[0, count] = sample[i]
         if weight is not None:
-            under += share * (sample[i] < floor)
-    moments[0], moments[1], moments[2], moments[3], moments[4] = size, mean, second / size, third / size, fourth / size
+            tail[1, count], under = weight[i], under + weight[i] * (x < floor)
+        count += np.uint64(x >= floor)  # Adding the comparison avoids a branch that cannot be predicted.
+    return np.int64(count), len(sample) - np.float64(count) if weight is None else under  # type: ignore[return-value]
 
-    least = high
-    for at in range(count if low < floor else np.uint64(0)):
-        least = min(least, sample[kept[at]])
-    first = _bin(least if low < floor else low, bits, scale)
-    dense = np.zeros((_bin(high, bits, scale) - first + 1, 3))  # A row holds a bin's weight, sum and latest value.
-    mixed = False
-    for at in range(count):
-        x, share = sample[kept[at]], 1.0 if weight is None else weight[kept[at]]
-        row = np.uint64(_bin(x, bits, scale) - first)
-        mixed |= (dense[row, 0] > 0) & (dense[row, 2] != x)
-        dense[row, 0] += share
-        dense[row, 1] += share * x
-        dense[row, 2] = x
 
-    values, weights = np.empty(len(dense) + 1), np.empty(len(dense) + 1)
-    values[0], weights[0] = low + 0.0, size - count if weight is None else under
-    written = 1 if low < floor else 0
+@bare_kernel
+def bin_range(low: float, high: float, bits: int, scale: float) -> tuple[int, int]:
+    return _bin(low, bits, scale), _bin(high, bits, scale)
+
+
+@bare_kernel
+def fill_histogram(
+    sample: Floats, weight: Floats | None, bins: tuple[int, float, int], dense: Floats, out: Floats
+) -> tuple[int, bool]:
+    """Write a sample's histogram to the two rows of `out`. Return its length, and whether a bin holds different values.
+
+    `bins` holds the bits, the scale and the first bin's number. `dense`, (bin, 3), is all zeros, and reaches the last.
+    """
+    (bits, scale, first), mixed = bins, False
+    rows = scratch(_CHUNK, np.uint64)
+    for start in range(0, len(sample), _CHUNK):
+        part = sample[start : start + _CHUNK]
+        for i in range(len(part)):
+            rows[i] = _bin(part[i], bits, scale) - first
+        for i in range(len(part)):
+            x, row, share = part[i], rows[i], 1.0 if weight is None else weight[np.uint64(start + i)]
+            # A row holds a bin's weight, sum and latest value.
+            mixed = mixed or (dense[row, 0] > 0) & (dense[row, 2] != x)
+            dense[row, 0], dense[row, 1], dense[row, 2] = dense[row, 0] + share, dense[row, 1] + share * x, x
+
+    written = np.uint64(0)
     for bin_ in range(len(dense)):
-        if dense[bin_, 0] > 0:
-            mean = dense[bin_, 1] / dense[bin_, 0]
-            # Rounding may take the mean of values on a bin's edge out of the bin.
-            values[written] = mean if mixed and _bin(mean, bits, scale) == first + bin_ else dense[bin_, 2] + 0.0
-            weights[written] = dense[bin_, 0]
-            written += 1
-    return values[:written], weights[:written], mixed
+        out[1, written] = bin_
+        written += np.uint64(dense[bin_, 0] > 0)
+    for i in range(written):
+        row = np.uint64(np.int64(out[1, i]))
+        mean = dense[row, 1] / dense[row, 0]
+        # Rounding may take the mean of values on a bin's edge out of the bin.
+        out[0, i] = mean if mixed and _bin(mean, bits, scale) == first + np.int64(row) else dense[row, 2] + 0.0
+        out[1, i] = dense[row, 0]
+    return np.int64(written), mixed  # type: ignore[return-value]
 
 
 @inline
-def _coarsen(values: Floats, weights: Floats, begin: int, end: int, bits: int, scale: float, grid: float) -> int:
+def _coarsen(
+    values: Floats, weights: Floats, begin: np.uint64, end: np.uint64, bits: int, scale: float, grid: float
+) -> np.uint64:
     """Pool the entries that share a bin and a nearest grid point, in place. Returns the new end."""
     written, previous = begin, 0
     for i in range(begin, end):
         key = _bin(values[i], bits, scale) + (math.floor(values[i] / grid + HALF_UP) if grid > 0 else 0)
         if written > begin and key == previous:
-            weights[written - 1] += weights[i]
-            values[written - 1] += (values[i] - values[written - 1]) * (weights[i] / weights[written - 1])
+            last = written - _ONE
+            weights[last] += weights[i]
+            values[last] += (values[i] - values[last]) * (weights[i] / weights[last])
         else:
             values[written], weights[written] = values[i], weights[i]
-            written, previous = written + 1, key
+            written, previous = written + _ONE, key
     return written
 
 
-@kernel
+@bare_kernel
 def merge_histograms(
-    left: tuple[Integers, Floats, Floats],
-    right: tuple[Integers, Floats, Floats],
+    left: Histograms,
+    right: Histograms,
     binning: tuple[Integers, Floats, Floats, Integers],
+    out: Histograms,
     pooled: Flags,
-) -> tuple[Integers, Floats, Floats]:
-    """Merge two sets of (sizes, values, weights). A histogram with more than `atoms` entries is pooled, and flagged."""
+) -> int:
+    """Merge two sets of histograms into `out`, which has room for both, and return its number of entries.
+
+    A histogram with more than `atoms` entries is pooled, and flagged.
+    """
     (left_sizes, left_values, left_weights), (right_sizes, right_values, right_weights) = left, right
-    bits, scale, grid, atoms = binning
-    sizes = np.empty_like(left_sizes)
-    values, weights = np.empty(len(left_values) + len(right_values)), np.empty(len(left_values) + len(right_values))
-    i = j = written = 0
+    (bits, scale, grid, atoms), (sizes, values, weights) = binning, out
+    i = j = written = np.uint64(0)
     for series in range(len(sizes)):
-        begin, left_end, right_end = written, i + left_sizes[series], j + right_sizes[series]
-        while i < left_end or j < right_end:
-            a = left_values[i] if i < left_end else np.inf
-            b = right_values[j] if j < right_end else np.inf
-            take_left, take_right = j == right_end or a <= b, i == left_end or (j < right_end and not a < b)
-            values[written] = a if take_left else b
-            weights[written] = (left_weights[i] if take_left else 0.0) + (right_weights[j] if take_right else 0.0)
-            i, j, written = i + take_left, j + take_right, written + 1
-        if written - begin > atoms[series]:
+        begin, left_end, right_end = written, i + np.uint64(left_sizes[series]), j + np.uint64(right_sizes[series])
+        while i < left_end and j < right_end:
+            # Multiplying by the comparisons avoids branches that cannot be predicted.
+            a, b = left_values[i], right_values[j]
+            take_left, take_right = np.int64(not b < a), np.int64(not a < b)
+            values[written], weights[written] = (
+                lesser(b, a),
+                left_weights[i] * take_left + right_weights[j] * take_right,
+            )
+            i, j, written = i + np.uint64(take_left), j + np.uint64(take_right), written + _ONE
+        for rest in range(i, left_end):
+            values[written], weights[written], written = left_values[rest], left_weights[rest], written + _ONE
+        for rest in range(j, right_end):
+            values[written], weights[written], written = right_values[rest], right_weights[rest], written + _ONE
+        i, j = left_end, right_end
+        if np.int64(written - begin) > atoms[series]:
             written = _coarsen(values, weights, begin, written, bits[series], scale[series], grid[series])
             pooled[series] = True
         sizes[series] = written - begin
-    return sizes, values[:written], weights[:written]
+    return np.int64(written)  # type: ignore[return-value]
 
 
 @kernel
@@ -159,20 +180,20 @@ def jump_histograms(
     """
     (size, when, count), (bits, scale, grid, atoms) = jumps, binning
     sizes, values, weights = np.empty(len(moments), np.int64), np.empty(room), np.empty(room)
-    written = 0
+    written = np.uint64(0)
     for period in range(len(moments)):
         begin, zeros, mean = written, float(scenarios), 0.0
         for i in range(len(size)):
             zeros -= count[i] * (when[i] <= period)
         if zeros > 0:
             values[written], weights[written] = 0.0, zeros
-            written += 1
+            written += _ONE
         for i in range(len(size)):
             if when[i] <= period:
-                if written == begin or values[written - 1] != size[i]:
+                if written == begin or values[written - _ONE] != size[i]:
                     values[written], weights[written] = size[i], 0.0
-                    written += 1
-                weights[written - 1] += count[i]
+                    written += _ONE
+                weights[written - _ONE] += count[i]
         for i in range(begin, written):
             mean += values[i] * (weights[i] / scenarios)
         second = third = fourth = 0.0
@@ -182,7 +203,7 @@ def jump_histograms(
             second, third, fourth = second + square, third + square * distance, fourth + square * distance * distance
         for column, moment in enumerate((float(scenarios), mean, second, third, fourth)):
             moments[period, column] = moment
-        if written - begin > atoms[period]:
+        if np.int64(written - begin) > atoms[period]:
             written = _coarsen(values, weights, begin, written, bits[period], scale[period], grid[period])
             pooled[period] = True
         sizes[period] = written - begin

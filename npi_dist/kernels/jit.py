@@ -1,4 +1,4 @@
-"""How kernels are compiled, and the few machine instructions that Numba does not offer by name.
+"""How kernels are compiled.
 
 No kernel uses fast-math: every fused multiply-add and every order of summation is written out, so the bits do not
 depend on what the optimiser chose.
@@ -7,20 +7,18 @@ depend on what the optimiser chose.
 import pickle
 import warnings
 import zlib
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
-from llvmlite import ir
 from numba.core.caching import FunctionCache
-from numba.extending import intrinsic, overload
+from numba.core.runtime.nrt import rtsys
 
 from npi_dist.errors import JobWarning
-
-Function = TypeVar("Function", bound=Callable[..., Any])
+from npi_dist.kernels.callees import Function
+from npi_dist.kernels.instructions import multiply_add
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
@@ -31,9 +29,11 @@ class _OptionalCache(FunctionCache):
 
     has_warned = False
 
-    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import its whole compiler, which is slow. Loading needs its runtime alone.
+        rtsys.initialize(context)
         try:
-            return super().load_overload(*arguments, **keywords)  # type: ignore[no-untyped-call]
+            return self._load_overload(signature, context)  # type: ignore[no-untyped-call]
         except _CACHE_FAULTS:
             with suppress(OSError):
                 self.flush()  # type: ignore[no-untyped-call]
@@ -56,71 +56,25 @@ def _checksum(*folders: Path) -> int:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the result on disk."""
+    return _cached(function)
+
+
+def bare_kernel(function: Function) -> Function:
+    """Compile a kernel that neither makes nor returns an array, so that it counts no references to any."""
+    return _cached(function, _nrt=False)
+
+
+def _cached(function: Function, **extra: Any) -> Function:
     # Numba watches only the function's own file. This name makes an edit to a callee elsewhere miss the cache too.
     function.__qualname__ += f"_{_checksum(Path(__file__).parent, Path(function.__code__.co_filename).parent):08x}"
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS, **extra)(function)
     with suppress(RuntimeError):  # There is no writable cache folder.
         # `cache=True` puts Numba's own class here.
         compiled._cache = _OptionalCache(function)  # type: ignore[no-untyped-call]
     return cast(Function, compiled)
 
 
-def routine(function: Function) -> Function:
-    """Compile a function that other kernels call."""
-    return _callee(function, nogil=True)
-
-
-def inline(function: Function) -> Function:
-    """Compile a function into its callers' loops, so that these can be vectorised."""
-    return _callee(function, forceinline=True)
-
-
-def _callee(function: Function, **extra: bool) -> Function:
-    """Offer a function to kernels as an overload, which Numba compiles for the arguments' types.
-
-    A function under `njit` alone would be compiled afresh for each constant that it is passed, which lengthens a
-    model's first run. That form serves only calls from Python, and costs no compiling until there is one.
-    """
-    options: Any = _OPTIONS | extra
-    compiled = numba.njit(**options)(function)
-    from_python = wraps(function)(lambda *arguments, **keywords: compiled(*arguments, **keywords))
-    overload(from_python, jit_options=options, strict=False)(lambda *_, **__: function)
-    return cast(Function, from_python)
-
-
-_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
-
-
-def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """Emit LLVM's instruction for a·b + c."""
-    function = builder.module.declare_intrinsic("llvm.fmuladd", [a.type], ir.FunctionType(a.type, [a.type] * 3))
-    return builder.call(function, [a, b, c])
-
-
-@_intrinsic
-def polynomial(_context: Any, x: Any, coefficients: Any) -> Any:
-    """Evaluate a polynomial by Horner's rule, in the precision of `x`. The highest power's coefficient comes first."""
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        value, packed = arguments
-        total, *lower = (
-            context.cast(builder, builder.extract_value(packed, index), kind, x)
-            for index, kind in enumerate(coefficients)
-        )
-        for coefficient in lower:
-            total = _fused(builder, total, value, coefficient)
-        return total
-
-    return x(x, coefficients), generate
-
-
-@_intrinsic
-def multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
-    """Compute a·b + c for three numbers of one precision, fused where the processor can."""
-    return a(a, b, c), lambda _context, builder, _signature, arguments: _fused(builder, *arguments)
-
-
-@kernel
+@bare_kernel
 def _product_less_one(a: float, b: float) -> Any:
     return multiply_add(a, b, -1.0)
 

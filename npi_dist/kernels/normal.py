@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from npi_dist.arrays import Floats
-from npi_dist.kernels.jit import inline, polynomial, routine
+from npi_dist.kernels.callees import inline, routine
+from npi_dist.kernels.instructions import bits_of, float_of, greater, lesser, polynomial
 
 # Each region has a ratio of two polynomials, from Wichura, "Algorithm AS 241: The Percentage Points of the Normal
 # Distribution" (1988). The constants 0.180625, 1.6 and 5 in `normal_quantiles` are that paper's too.
@@ -25,7 +26,9 @@ _FAR_BOTTOM = (2.0442631033899398e-15, 1.4215117583164459e-7, 1.8463183175100547
 # fmt: on
 _FAR_TAIL_PROBABILITY = math.exp(-25)
 _ATANH = tuple(2 / odd for odd in range(17, 0, -2))
-_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ROOT_HALF = math.sqrt(0.5)
+_ROOT_HALF_BITS = int(np.float64(_ROOT_HALF).view(np.int64))
+_ONE_BITS, _TWO_TO_52_BITS, _FRACTION = 1023 << 52, np.uint64(1075 << 52), np.uint64(2**52 - 1)
 _LOG_2 = math.log(2)
 
 _TABLE_REACH, _ROWS_PER_UNIT = 8, 256  # The table spans -8 to 8 in steps of 1/256.
@@ -40,10 +43,12 @@ DENSITY_TABLE = np.array([math.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in
 @inline
 def split_logarithm(x: float) -> tuple[float, float]:
     """Return (a, b) such that ln x = a + 2·artanh(b), with b small. `x` is positive and not subnormal."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    return float(np.int32(exponent) * _LOG_2), float((mantissa - 1) / (mantissa + 1))
+    bits = bits_of(x)
+    # The exponent is read as a float's low bits, since few processors convert a vector of long integers.
+    moved = np.uint64(bits + (_ONE_BITS - _ROOT_HALF_BITS))
+    exponent = float_of(moved >> np.uint64(52) | _TWO_TO_52_BITS) - (2.0**52 + 1023)
+    mantissa = float_of((moved & _FRACTION) + np.uint64(_ROOT_HALF_BITS))
+    return float(exponent * _LOG_2), float((mantissa - 1) / (mantissa + 1))
 
 
 @inline
@@ -58,27 +63,30 @@ def normal_quantiles(probability: Floats, out: Floats, count: int) -> None:
 
     The centre's and the tail's formulas are both evaluated, so that the loop has no branch and is vectorised.
     """
-    # Two short loops keep the processor busier than one long one.
+    # Short loops keep the processor busier than one long one.
+    far = 0
     for i in range(count):
-        p = probability[i]
-        out[i] = math.sqrt(-_log(max(min(p, 1 - p), 1e-300)))
+        nearer = greater(lesser(probability[i], 1 - probability[i]), 1e-300)
+        out[i], far = _log(nearer), far + (nearer < _FAR_TAIL_PROBABILITY)
     for i in range(count):
-        offset = probability[i] - 0.5
-        central, root = 0.180625 - offset * offset, out[i] - 1.6
+        out[i] = math.sqrt(-out[i]) - 1.6
+    for i in range(count):
+        offset, root = probability[i] - 0.5, out[i]
+        central = 0.180625 - offset * offset
         centre_top, centre_bottom = offset * polynomial(central, _CENTRE_TOP), polynomial(central, _CENTRE_BOTTOM)
         tail_top, tail_bottom = math.copysign(polynomial(root, _TAIL_TOP), offset), polynomial(root, _TAIL_BOTTOM)
         out[i] = (centre_top if central >= 0 else tail_top) / (centre_bottom if central >= 0 else tail_bottom)
-    for i in range(count):
-        p = probability[i]
-        if min(p, 1 - p) < _FAR_TAIL_PROBABILITY:
-            root = math.sqrt(-_log(max(min(p, 1 - p), 1e-300))) - 5
-            out[i] = math.copysign(polynomial(root, _FAR_TOP) / polynomial(root, _FAR_BOTTOM), p - 0.5)
+    for i in range(count if far else 0):
+        nearer = greater(lesser(probability[i], 1 - probability[i]), 1e-300)
+        if nearer < _FAR_TAIL_PROBABILITY:
+            root = math.sqrt(-_log(nearer)) - 5
+            out[i] = math.copysign(polynomial(root, _FAR_TOP) / polynomial(root, _FAR_BOTTOM), probability[i] - 0.5)
 
 
 @inline
 def table_row(x: float) -> np.uint32:
     """Return the row of CDF_TABLE whose two entries enclose the distribution function at `x`."""
-    return np.uint32(np.int32(min(max((x + _TABLE_REACH) * _ROWS_PER_UNIT, 0.0), _LAST_ROW)))
+    return np.uint32(np.int32(lesser(greater((x + _TABLE_REACH) * _ROWS_PER_UNIT, 0.0), _LAST_ROW)))
 
 
 @inline
@@ -86,7 +94,7 @@ def normal_cdf(x: float) -> float:
     """Return Φ(x) with a relative error under 1e-9, by a Taylor series from the table's nearest point below."""
     row = table_row(x)
     if row == 0 or row == _LAST_ROW:
-        return math.erfc(-x * 0.5**0.5) / 2
+        return math.erfc(-x * _ROOT_HALF) / 2
     point = np.int64(row) * (1 / _ROWS_PER_UNIT) - _TABLE_REACH
     step, square = x - point, point * point
     series = 1 + step * (-0.5 * point + step * ((square - 1) * (1 / 6) + step * point * (3 - square) * (1 / 24)))

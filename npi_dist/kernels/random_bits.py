@@ -6,7 +6,8 @@ SFC64 is Chris Doty-Humphrey's generator, as published in PractRand and shipped 
 import numpy as np
 
 from npi_dist.arrays import Words
-from npi_dist.kernels.jit import inline, routine
+from npi_dist.kernels.callees import inline, routine
+from npi_dist.kernels.instructions import float_of
 
 LANES = 64
 _STEPS = 4  # A lane takes this many steps while its state is in registers.
@@ -58,5 +59,5 @@ def next_word(stream: Words) -> np.uint64:
 @inline
 def uniform(word: np.uint64) -> float:
     """Turn a word's top 52 bits into a number strictly between 0 and 1."""
-    one_to_two = np.uint64((word >> np.uint64(12)) | np.uint64(0x3FF << 52)).view(np.float64)
+    one_to_two = float_of((word >> np.uint64(12)) | np.uint64(0x3FF << 52))
     return float(one_to_two) - (1 - 2.0**-53)

@@ -11,13 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from npi_dist.arrays import Floats, Singles, Words
-from npi_dist.kernels.jit import kernel, multiply_add, routine
+from npi_dist.kernels.callees import routine
+from npi_dist.kernels.instructions import bits_of, greater, lesser, multiply_add, scratch
+from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.random_bits import GRAIN, fill
-from npi_dist.kernels.thinning import CHUNK, UNIFORM_BITS, Defaults, Indices, Link, Vectors, new_doubts, thin
+from npi_dist.kernels.thinning import CHUNK, Defaults, Doubts, Indices, Link, Vectors, thin
 
 TERMS = 5  # One pass over the scenarios adds this many factors.
 RANDOM_BITS = 16
-_ROW = 2 * GRAIN  # This many scenarios are tested at once.
+_STEP = 2.0**-RANDOM_BITS
+_ROW = CHUNK  # This many scenarios are tested at once.
 _ROUNDING = 2.0**-22  # This bounds the relative error that each term adds to a sum in single precision.
 
 _Numbers = NDArray[np.uint16]
@@ -68,8 +71,8 @@ def _test(
             for s in range(count):
                 total = multiply_add(b, factors[w, s], multiply_add(a, factors[v, s], sums[s]))
                 total = multiply_add(d, factors[y, s], multiply_add(c, factors[x, s], total))
-                logarithm = np.float32(np.float32(np.int32(numbers[s])) - least).view(np.int32)
-                flags[s] = np.float32(logarithm) <= max(multiply_add(e, factors[z, s], total), np.float32(0))
+                logarithm = bits_of(np.float32(np.int32(numbers[s])) - least)
+                flags[s] = np.float32(logarithm) <= greater(multiply_add(e, factors[z, s], total), np.float32(0))
 
 
 @routine
@@ -92,19 +95,25 @@ def _collect(flags: _Flags, marked: Words, flagged: Indices) -> int:
 
 @kernel
 def screen_defaults(
-    stream: Words, screen: Screen, model: tuple[Vectors, Floats, Link], extra_pd: Floats, out: Defaults, written: int
+    stream: Words,
+    screen: Screen,
+    model: tuple[Vectors, Floats, Link],
+    extra_pd: Floats,
+    doubts: Doubts,
+    out: Defaults,
+    written: int,
 ) -> int:
     """Append the defaults to the `written` in `out` and return their new number, or -1 if `out` is too short.
 
     `model` holds the vectors, the factors as (factor, scenario), and the link. `extra_pd` is (obligor,) or empty.
+    `doubts` is scratch.
     """
     factors, rounding = model[1], _ROUNDING * (screen.slopes.shape[1] + 2)
-    doubts, flagged = new_doubts(CHUNK + _ROW), np.empty(_ROW, np.uint32)
-    words, marked = np.empty(GRAIN, np.uint64), np.empty(_ROW // 8 + 1, np.uint64)
-    singles, sums = np.empty((len(screen.factor), _ROW), np.float32), np.empty(_ROW, np.float32)
-    numbers, flags, waiting = words.view(np.uint16), np.empty(_ROW, np.uint8), 0
+    words, marked, flagged = scratch(GRAIN, np.uint64), scratch(_ROW, np.uint64), scratch(_ROW, np.uint32)
+    singles, sums = np.empty((len(screen.factor), _ROW), np.float32), scratch(_ROW, np.float32)
+    numbers, flags, waiting = words.view(np.uint16), scratch(_ROW, np.uint8), 0
     for start in range(0, factors.shape[1], _ROW):
-        size, used, reach = min(_ROW, factors.shape[1] - start), len(numbers), 0.0
+        size, used, reach = lesser(factors.shape[1] - start, _ROW), len(numbers), 0.0
         for s in range(_ROW):
             flags[s] = 0
         for column in range(len(screen.factor)):
@@ -112,7 +121,7 @@ def screen_defaults(
                 singles[column, s] = value = factors[screen.factor[column], np.uint64(start + s)]
                 reach = abs(value) if abs(value) > reach else reach
         for row in range(len(screen.intercepts)):
-            if written + _ROW > len(out.obligor):
+            if written + waiting + _ROW > len(out.obligor):
                 return -1
             if used + size > len(numbers):
                 fill(stream, words, GRAIN)
@@ -122,15 +131,15 @@ def screen_defaults(
                 magnitude += abs(slopes[term]) * reach
             # The intercept is raised by the most that rounding could take away.
             tangent = slopes, screen.column[row], screen.intercepts[row] + rounding * magnitude
-            least = np.ceil(extra_pd[obligor] * 2**RANDOM_BITS) if len(extra_pd) else 0.0
+            least = np.ceil(extra_pd[obligor] * (1 / _STEP)) if len(extra_pd) else 0.0
             own, used = numbers[used:], used + size
             _test(tangent, singles, own, least, sums[:size], flags)
             count = _collect(flags, marked, flagged)
             for i in range(count):
-                place, to = np.uint64(written + i), np.uint64(waiting + i)
-                out.obligor[place], out.scenario[place] = obligor, start + flagged[i]
-                doubts.code[to], doubts.width[to] = place << UNIFORM_BITS | own[flagged[i]], 2.0**-RANDOM_BITS
-            written, waiting = written + count, waiting + count
+                to = np.uint64(waiting + i)
+                doubts.obligor[to], doubts.scenario[to] = obligor, start + flagged[i]
+                doubts.low[to], doubts.width[to] = own[flagged[i]] * _STEP, _STEP
+            waiting += count
             if waiting >= CHUNK:
                 waiting, written = 0, thin(stream, doubts, waiting, model, extra_pd, out, written)
     return thin(stream, doubts, waiting, model, extra_pd, out, written)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Floats, Integers
-from npi_dist.kernels.jit import inline, kernel
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.normal import normal_cdf
 from npi_dist.kernels.thinning import Indices
 

@@ -8,7 +8,9 @@ import math
 import numpy as np
 
 from npi_dist.arrays import Floats, Words
-from npi_dist.kernels.jit import kernel, routine
+from npi_dist.kernels.callees import routine
+from npi_dist.kernels.instructions import scratch
+from npi_dist.kernels.jit import bare_kernel
 from npi_dist.kernels.random_bits import GRAIN, fill, next_word, uniform
 
 _LAYERS, _TAIL_START = 256, 3.6541528853610088  # With the tail starting here, all the layers have the same area.
@@ -47,10 +49,10 @@ def _draw_with_rejection(stream: Words, word: np.uint64) -> float:
         word = next_word(stream)
 
 
-@kernel
+@bare_kernel
 def draw_normals(stream: Words, out: Floats) -> None:
     """Fill the one-dimensional `out` with independent standard normals."""
-    words = np.empty(_CHUNK, np.uint64)
+    words = scratch(_CHUNK, np.uint64)
     for start in range(0, len(out), _CHUNK):
         part = out[start : start + _CHUNK]
         fill(stream, words, len(part))

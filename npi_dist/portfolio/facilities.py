@@ -7,10 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Flags, Floats, Integers, Words
-from npi_dist.kernels.facilities import default_facilities, default_periods, draw_normal_latents, draw_uniform_latents
+from npi_dist.kernels.facilities import (
+    PeriodGuide,
+    default_facilities,
+    default_periods,
+    draw_normal_latents,
+    draw_uniform_latents,
+    period_guide,
+)
 from npi_dist.kernels.thinning import Defaults, Indices, Link
 from npi_dist.portfolio.arrays import ByKind, Portfolio, distinct
 from npi_dist.portfolio.defaults import MIN_PD
+
+_FEW_FACILITIES = 4  # Room for so many of each defaulter costs less than counting them.
 
 
 class Defaulted(NamedTuple):
@@ -89,6 +98,11 @@ class Facilities:
         assert self.thresholds
         return np.ascontiguousarray(self.thresholds.table.T[0 if self.yearly else -1 :, self.thresholds.kind])
 
+    @cached_property
+    def _guide(self) -> PeriodGuide:
+        assert self.thresholds
+        return period_guide(self.thresholds.table)
+
     def default(
         self, stream: Words, defaults: Defaults, scores: Floats, link: Link, mixing: Floats, year: int
     ) -> Defaulted:
@@ -102,11 +116,13 @@ class Facilities:
         (facility, scenario), latents = defaults, scores
         if self.yearly or len(self.borrowings.rows) > len(self.deviation):
             first, counts = self._ranges
-            most = int(counts.take(facility).sum())
+            largest = int(counts.max())
+            most = largest * len(facility) if largest <= _FEW_FACILITIES else int(counts.take(facility).sum())
             out = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty(most)
             count = default_facilities(defaults, scores, first, self._last[year], out)
             facility, scenario, latents = out[0][:count], out[1][:count], out[2][:count]
-        period = np.full(len(facility), year, np.uint32)
-        if not self.yearly and self.thresholds.table.shape[1] > 1:
-            default_periods(facility, latents, *self.thresholds, period)
+        if self.yearly or self.thresholds.table.shape[1] == 1:
+            return Defaulted(facility, scenario, np.full(len(facility), year, np.uint32))
+        period = np.empty(len(facility), np.uint32)
+        default_periods(facility, latents, self._guide, self.thresholds.kind, period)
         return Defaulted(facility, scenario, period)

@@ -9,6 +9,7 @@ import numpy as np
 
 from npi_dist.arrays import Floats, Integers, Words
 from npi_dist.kernels.correlating import correlate
+from npi_dist.kernels.gamma import draw_gammas
 from npi_dist.kernels.ziggurat import draw_normals
 
 STEADY_VARIANCE = 1e-30  # A factor with less is 1 to double precision.
@@ -73,8 +74,7 @@ class Factors:
         found, first_normal = np.empty((len(self.means), scenarios)), self.gammas.stop
         found[0] = 1
         for row, shape in enumerate(self.shapes.tolist(), 1):
-            rng.standard_gamma(shape, out=found[row])
-            found[row] *= (1 if means is None else means[row]) / shape
+            draw_gammas(rng, shape, 1 if means is None else means[row], found[row])
         if self.normals:
             draw_normals(stream, found[first_normal:].reshape(-1))
             if means is not None:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Flags, Floats, Integers
+from npi_dist.kernels.levels import Box
 from npi_dist.kernels.random_bits import new_stream
 from npi_dist.kernels.screening import TERMS
-from npi_dist.kernels.skipping import Box
 from npi_dist.portfolio.defaults import ConditionalDefaults
 from npi_dist.portfolio.groups import Certain, Group, enclose, screened, skipped
 from npi_dist.portfolio.vectors import scores_at, vectors_of

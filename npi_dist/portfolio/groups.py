@@ -8,12 +8,14 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from npi_dist.arrays import Floats, Integers, Words
+from npi_dist.kernels.levels import MAX_LEVELS, Box, new_levels
 from npi_dist.kernels.screening import RANDOM_BITS, TERMS, Screen, screen_defaults
-from npi_dist.kernels.skipping import MAX_LEVELS, WIDEST_BAND, Box, Families, skip_to_defaults
-from npi_dist.kernels.thinning import Defaults, Link, Vectors
+from npi_dist.kernels.skipping import WIDEST_BAND, Families, skip_to_defaults
+from npi_dist.kernels.thinning import Defaults, Link, Vectors, new_doubts
 from npi_dist.portfolio.defaults import ConditionalDefaults
 
-_MIN_LEVELS = 4
+_BAND_STEP, _LEVEL_SPAN, _MIN_LEVELS = 6, 7, 4  # The first two were found by trial. Their optimum is flat.
+_SHARED_SLACK = 0.1  # A family may lack this part of a shared term's factors, and of their largest value.
 _MIN_LOG_PD = -24  # All smaller PDs share one band.
 _FLOAT_BIAS, _FLOAT_BITS = 127, 23  # These are the exponent's bias and the fraction's bits in single precision.
 
@@ -30,7 +32,8 @@ class Skipped(NamedTuple):
         if len(extra_pd):
             by_band[:, 0] = np.minimum.reduceat(extra_pd[: starts[-1]], starts[:-1])
             by_band[:, 1] = np.maximum.reduceat(extra_pd[: starts[-1]], starts[:-1])
-        return skip_to_defaults(stream, self.families, scoring, (extra_pd, by_band), out, written)
+        room = new_levels(scoring[1].shape[1]), new_doubts()
+        return skip_to_defaults(stream, self.families, scoring, (extra_pd, by_band), room, out, written)
 
 
 class Screened(NamedTuple):
@@ -39,7 +42,7 @@ class Screened(NamedTuple):
     screen: Screen
 
     def draw(self, stream: Words, scoring: Scoring, extra_pd: Floats, out: Defaults, written: int) -> int:
-        return screen_defaults(stream, self.screen, scoring, extra_pd, out, written)
+        return screen_defaults(stream, self.screen, scoring, extra_pd, new_doubts(), out, written)
 
 
 class Certain(NamedTuple):
@@ -76,25 +79,52 @@ def enclose(directions: Vectors) -> Box:
     return Box(np.array(factor, np.uint32), np.array(low), np.array(high), np.array(opens))
 
 
+def _boxes(directions: Vectors, counts: Sequence[int]) -> list[Box]:
+    """Return the box of the terms that the families share, and then each family's box of the others.
+
+    A term is shared if every family has nearly all its factors, with nearly all their range. Such are the countries of
+    families that are sectors. Its bounds are then found once for all.
+    """
+    factor, value, terms = directions
+    families = [slice(end - count, end) for end, count in zip(np.cumsum(counts).tolist(), counts, strict=True)]
+
+    def box(rows: slice, columns: Integers | list[int]) -> Box:
+        return enclose(Vectors(factor[rows][:, columns], value[rows][:, columns], terms[rows]))
+
+    def is_shared(term: int) -> bool:
+        whole, slack = box(slice(None), [term]), _SHARED_SLACK * np.abs(value[:, term]).max()
+        return len(whole.factor) > 1 and all(
+            len((own := box(rows, [term])).factor) >= (1 - _SHARED_SLACK) * len(whole.factor)
+            and max(own.low.min() - whole.low.min(), whole.high.max() - own.high.max()) <= slack
+            for rows in families
+        )
+
+    shared = np.array([len(families) > 1 and is_shared(term) for term in range(value.shape[1])])
+    common, others = box(slice(None), np.flatnonzero(shared)), np.flatnonzero(~shared)
+    return [
+        common if shared.any() else Box._make(side[:0] for side in common),
+        *(box(rows, others) for rows in families),
+    ]
+
+
 def skipped(model: ConditionalDefaults, counts: Sequence[int], batch: int) -> Skipped:
     """Lay out the first obligors as families of these sizes, each in order of size, for batches of that length."""
-    boxes, band_starts, levels, start = [], [], [], 0
+    band_starts, levels, start = [], [], 0
     for count in counts:
         obligors = np.arange(start, start + count)
         # Narrower bands and levels leave fewer candidates in doubt, and make more tiles to set up. So they narrow as a
         # batch's defaults grow. `step` is a band's width in `log_pd`, which need only be roughly the PD's logarithm.
         defaults = max(batch * float(model.pd[obligors].sum()), 1.0)
-        step, sizes = min(max(4 / defaults ** (1 / 3), 0.02), 1.0), model.sizes[obligors]
+        step, sizes = min(max(_BAND_STEP / defaults ** (1 / 3), 0.02), 1.0), model.sizes[obligors]
         log_pd = 3 * sizes / math.hypot(1, model.slope[obligors].mean()) if model.link.normal else np.log(sizes)
         changes = np.flatnonzero(np.diff(np.floor(np.maximum(log_pd, _MIN_LOG_PD) / step))) + 1
         band_starts.append(start + np.union1d(changes, np.arange(0, count, WIDEST_BAND)))
-        levels.append(min(max(round(5 / step), _MIN_LEVELS), MAX_LEVELS))
-        boxes.append(enclose(model.directions(obligors)))
+        levels.append(min(max(round(_LEVEL_SPAN / step), _MIN_LEVELS), MAX_LEVELS))
         start += count
-    first_obligor = np.concatenate([*band_starts, [start]])
+    first_obligor, boxes = np.concatenate([*band_starts, [start]]), _boxes(model.directions(np.arange(start)), counts)
     families = Families(
         Box._make(map(np.concatenate, zip(*boxes, strict=True))),
-        np.cumsum([0, *(len(box.factor) for box in boxes)]),
+        np.cumsum([len(box.factor) for box in boxes]),
         np.cumsum([0, *map(len, band_starts)]),
         np.array(levels),
         first_obligor,

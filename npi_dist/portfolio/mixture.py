@@ -29,6 +29,6 @@ def mixture_counts(rng: np.random.Generator, scenarios: int, shares: Floats) -> 
 def mixture_weights(log_ratios: Floats, shares: Floats) -> Floats:
     """Return the weights, from each log likelihood under a tilt less the true one: (scenario, tilt)."""
     if len(shares) == 1:
-        return np.ones(len(log_ratios))
+        return np.broadcast_to(1.0, len(log_ratios))
     ratios = np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
     return np.asarray(1 / (shares[0] + np.einsum("st,t->s", ratios, shares[1:])))

@@ -40,7 +40,7 @@ from npi_dist.tally.contributions import Contributions, Contributors, TailSums
 from npi_dist.tally.total import tail_shares
 
 _MAX_SCENARIOS = 2**18  # At most so many scenarios are tallied at once,
-_MAX_LOSSES = 2**23  # and at most so many losses over all their series.
+_MAX_LOSSES = 10**7  # and at most so many losses over all their series.
 _SECONDS_A_LOSS, _SECONDS_A_TALLY = 15e-9, 50e-6  # Tallying takes about this long on one slow core.
 _SECONDS_A_DOWNTURN_LGD = 15e-9
 
@@ -122,7 +122,7 @@ class ObligorModel(LossModel, Generic[AnyPortfolio]):
 
     def _batches(self, rng: np.random.Generator, scenarios: int) -> Iterator[Batch]:
         sampler, draws = self._sampler, self._sampler.draws(rng)
-        for by_series in sampler.no_losses(scenarios, self._batch):
+        for by_series in sampler.room_for_losses(scenarios, self._batch):
             weights = [drawn.weights for drawn in sampler.draw(draws, by_series)]
             joined = np.concatenate(weights) if self.job.importance_sampling else None
             yield Batch(by_series.shape[1], sampler.cumulative(by_series), joined)
@@ -190,7 +190,7 @@ class ObligorModel(LossModel, Generic[AnyPortfolio]):
         )
         attribution = Attribution(sampler, Draws(rng, 0), np.array(self.job.levels), cuts[0], sums)
         named = self._named_factors()
-        for by_series in sampler.no_losses(scenarios, self._batch):
+        for by_series in sampler.room_for_losses(scenarios, self._batch):
             for drawn in sampler.draw(draws, by_series):
                 attribution.add(drawn, totals := sampler.final_total(by_series[:, drawn.scenarios]))
                 if named:

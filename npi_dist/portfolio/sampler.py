@@ -23,7 +23,7 @@ from npi_dist.tally.tally import batches
 
 NO_EXTRA_PD = np.empty(0)
 
-_DEFAULTS = 500_000  # A batch has about so many defaults,
+_DEFAULTS = 750_000  # A batch has about so many defaults,
 _DEFAULTS_AN_OBLIGOR = 5  # or so many an obligor, so that fetching a long table from memory costs little.
 _MAX_FACTOR_DRAWS = 2**22  # A batch holds at most so many factors' draws,
 _MAX_SURVIVAL_FLAGS = 2**26  # and so many flags of who has left in an earlier year.
@@ -111,20 +111,20 @@ class Sampler:
     def draws(self, rng: np.random.Generator) -> Draws:
         return Draws(rng, round(2 * max(self._defaults * self._batches)))
 
-    def no_losses(self, scenarios: int, most: int) -> Iterator[Floats]:
-        """Yield zeros for each part of at most `most` scenarios. They share their memory, which is slow to get."""
+    def room_for_losses(self, scenarios: int, most: int) -> Iterator[Floats]:
+        """Yield an array for each part of at most `most` scenarios. They share their memory, which is slow to get."""
         series = max(len(self.portfolio.pools), 1) * self.periods
         room = np.empty(series * next(batches(scenarios, most)))
         for size in batches(scenarios, most):
-            room[: series * size] = 0
             yield room[: series * size].reshape(series, size)
 
     def draw(self, draws: Draws, by_series: Floats) -> Iterator[Drawn]:
-        """Add each batch's losses within each period to `no_losses`, (pool and period, scenario), and yield it."""
+        """Write each batch's losses within each period to `by_series`, (pool and period, scenario), and yield it."""
         start = 0
         for component, count in enumerate(mixture_counts(draws.mixture, by_series.shape[1], self._shares)):
             for size in batches(count, self._batches[component]):
                 drawn = self._batch(draws, component - 1 if component else None, slice(start, start + size))
+                by_series[:, drawn.scenarios] = 0  # Doing this last leaves the columns in the cache.
                 for losses in drawn.losses:
                     self.severity.add(losses, by_series, start)
                 start += size

@@ -7,12 +7,15 @@ from functools import reduce
 import numpy as np
 
 from npi_dist.arrays import Flags, Floats, Integers
-from npi_dist.kernels.histogram import floor_of_tail, merge_histograms, summarise
+from npi_dist.kernels.histogram import bin_range, cut_tail, fill_histogram, floor_of_tail, merge_histograms
+from npi_dist.kernels.moments import take_moments
 from npi_dist.tally.binning import Binning
 
 MOMENTS = ("weight", "mean", "variance", "third_central_moment", "fourth_central_moment")
 
 _DISTINCT = 400  # So many draws among 4,096 values all differ with a chance under 1e-8.
+_LEAST_TAIL = 16  # A tail with less than one scenario in so many may stay short in a whole run.
+_COUNTED_TAIL, _MAX_STRIDE = 150, 7  # A floor is found from a part of the sample that has about so many in its tail.
 
 
 @dataclass(frozen=True)
@@ -34,20 +37,22 @@ class Tally:
 
         In the histogram, all the values under `floor` count as the least of them.
         """
-        moments = np.empty((1, len(MOMENTS)))
-        values, weights, mixed = summarise(sample, weight, (binning.bits, binning.scale, floor), moments[0])
-        pooled = mixed or len(values) > binning.atoms
-        if mixed and len(values) <= binning.atoms and not _is_continuous(sample, floor):
-            kept, lumps = np.flatnonzero(sample >= floor), int(values[0] < floor)
-            atoms, counts = np.unique(sample[kept], return_counts=True)
+        moments, sample = np.empty((1, len(MOMENTS))), np.ascontiguousarray(sample)
+        weight = None if weight is None else np.ascontiguousarray(weight)
+        (low, high), tail, under = take_moments(sample, weight, moments[0]), sample, 0.0
+        if low < floor:
+            count, under = cut_tail(sample, weight, floor, kept := np.empty((2, len(sample))))
+            tail, weight = kept[0, :count], None if weight is None else kept[1, :count]
+        values, weights, mixed = _histogram(tail, weight, binning, tail.min(initial=high) if low < floor else low, high)
+        lumps = int(low < floor)
+        pooled = mixed or lumps + len(values) > binning.atoms
+        if mixed and lumps + len(values) <= binning.atoms and not _is_continuous(tail, len(sample)):
+            atoms, counts = np.unique(tail, return_counts=True)
             if lumps + len(atoms) <= binning.atoms:
-                counts = counts if weight is None else np.bincount(atoms.searchsorted(sample[kept]), weight[kept])
-                # Adding 0 turns -0 into 0.
-                values, weights, pooled = (
-                    np.append(values[:lumps], atoms + 0.0),
-                    np.append(weights[:lumps], counts),
-                    False,
-                )
+                counts = counts if weight is None else np.bincount(atoms.searchsorted(tail), weight)
+                values, weights, pooled = atoms + 0.0, counts.astype(np.float64), False  # Adding 0 turns -0 into 0.
+        if lumps:
+            values, weights = np.concatenate([[low + 0.0], values]), np.concatenate([[under], weights])
         return cls(len(sample), moments, np.array([len(values)]), values, weights, np.array([pooled]))
 
     @classmethod
@@ -122,28 +127,41 @@ class Merger:
 
     def _merge_pair(self, left: Tally, right: Tally) -> Tally:
         pooled = left.pooled | right.pooled
-        sizes, values, weights = merge_histograms(
-            (left.sizes, left.values, left.weights), (right.sizes, right.values, right.weights), self.binning, pooled
-        )
+        sizes, (values, weights) = np.empty_like(left.sizes), np.empty((2, len(left.values) + len(right.values)))
+        first, second = ((side.sizes, side.values, side.weights) for side in (left, right))
+        entries = merge_histograms(first, second, self.binning, (sizes, values, weights), pooled)
         moments = _merge_moments(left.moments, right.moments)
-        return Tally(left.scenarios + right.scenarios, moments, sizes, values, weights, pooled)
+        return Tally(left.scenarios + right.scenarios, moments, sizes, values[:entries], weights[:entries], pooled)
 
 
-def _is_continuous(sample: Floats, floor: float) -> bool:
-    """Say whether the first values from the floor up all differ, which few enough to keep apart would never do."""
-    first = sample[: 16 * _DISTINCT]
-    first = np.sort(first[first >= floor][:_DISTINCT])
-    return len(sample) > 16 * _DISTINCT and len(first) == _DISTINCT and bool((first[1:] != first[:-1]).all())
+def _histogram(
+    sample: Floats, weight: Floats | None, binning: Binning, low: float, high: float
+) -> tuple[Floats, Floats, bool]:
+    """Return the values and weights of a sample with that range, and whether a bin holds different values."""
+    first, last = bin_range(low, high, binning.bits, binning.scale)
+    dense, out = np.zeros((last - first + 1, 3)), np.empty((2, min(last - first + 1, len(sample)) + 1))
+    count, mixed = fill_histogram(sample, weight, (binning.bits, binning.scale, first), dense, out)
+    return out[0, :count], out[1, :count], mixed
+
+
+def _is_continuous(tail: Floats, scenarios: int) -> bool:
+    """Say whether the first values of a long tail all differ, which few enough to keep apart would never do."""
+    if not _DISTINCT < scenarios / _LEAST_TAIL <= len(tail):
+        return False
+    first = np.sort(tail[:_DISTINCT])
+    return bool((first[1:] != first[:-1]).all())
 
 
 def floor_under(level: float, sample: Floats, binning: Binning, weight: Floats | None) -> float:
     """Return an amount that lies under the quantile at that level, and its interval, of any run with this sample.
 
-    The sample's weight from there up is twice the tail's and 100 more. With weights of at most 2, the chance that so
-    much of it lies beyond the quantile is under 1e-20.
+    Of an evenly spaced part of the sample, the weight from there up is twice the tail's and 100 more. With weights of
+    at most 2, the chance that so much of it lies beyond the quantile is under 1e-20.
     """
-    wanted = 2 * (1 - level) * len(sample) + 100
-    return floor_of_tail(sample, weight, binning.scale, wanted) if wanted < len(sample) / 2 else -np.inf
+    stride = min(max(int((1 - level) * len(sample) / _COUNTED_TAIL), 1), _MAX_STRIDE)
+    counted = -(-len(sample) // stride)
+    wanted = 2 * (1 - level) * counted + 100
+    return floor_of_tail(sample, weight, stride, binning.scale, wanted) if wanted < counted / 2 else -np.inf
 
 
 def batches(scenarios: int, most: int) -> Iterator[int]:

@@ -10,7 +10,7 @@ from support import ERRORS
 from npi_dist.kernels.exponential import exponentials
 from npi_dist.kernels.normal import CDF_TABLE, normal_cdf, table_row
 from npi_dist.kernels.random_bits import new_stream
-from npi_dist.kernels.thinning import CHUNK, Link, score_pairs
+from npi_dist.kernels.thinning import CHUNK, Defaults, Link, new_doubts, score_pairs, thin
 from npi_dist.kernels.ziggurat import HEIGHTS, WIDTHS, draw_normals
 from npi_dist.portfolio.defaults import ConditionalDefaults
 from npi_dist.portfolio.factors import Factors
@@ -81,6 +81,51 @@ def test_each_name_defaults_with_its_own_chance_in_each_scenario(kind, factors, 
     np.testing.assert_allclose(found, scores[defaults.obligor, defaults.scenario % KINDS], atol=1e-12)
     pairs = defaults.obligor.astype(np.int64) * KINDS * repeats + defaults.scenario
     assert (len(np.unique(pairs)) < len(pairs)) == law.link.poisson
+
+
+@pytest.mark.parametrize("poisson", [False, True])
+def test_every_cell_of_a_small_tile_is_drawn_alike_and_independently(poisson):
+    """A tile's ends, and the ends of the lanes, are where an error by one would show."""
+    names, scenarios, rounds, pd = 3, 7, 20_000, 0.45
+    law = law_with(
+        np.full(names, pd), np.tile([pd, 0], (names, 1)), Factors(np.ones(1), 0, False), Link(False, poisson)
+    )
+    groups, draws = [skipped(law, [names], scenarios)], Draws(np.random.default_rng(4), 0)
+    counts = np.zeros((rounds, names * scenarios))
+    for each in counts:
+        found = draws.defaults(groups, (law.vectors, np.ones((2, scenarios)), law.link))
+        np.add.at(each, found.obligor * scenarios + found.scenario, 1)
+    error = np.sqrt((pd if poisson else pd * (1 - pd)) / rounds)
+    assert np.abs(counts.mean(axis=0) - pd).max() < ERRORS * error < 0.025
+    assert np.abs(np.corrcoef(counts.T) - np.eye(names * scenarios)).max() < ERRORS / np.sqrt(rounds)
+
+
+def test_families_that_share_their_countries_bound_them_once_and_keep_each_names_chance():
+    rng, sectors, countries, repeats = np.random.default_rng(5), 3, 6, 30_000
+    names = np.arange(sectors * countries)
+    pd, loadings = np.tile(np.geomspace(0.002, 0.2, countries), sectors), np.zeros((len(names), sectors + countries))
+    loadings[names, names // countries], loadings[names, sectors + names % countries] = 0.4, rng.uniform(0.3, 0.31, 18)
+    vectors = np.column_stack([stats.norm.ppf(pd), loadings])
+    law = law_with(pd, vectors, Factors(np.empty(0), sectors + countries, True), Link(True, False))
+    group, kinds = skipped(law, [countries] * sectors, repeats), law.factors.draw(rng, new_stream(rng), KINDS)
+    assert group.families.first_side[0] == countries
+    counts, draws = np.zeros((len(names), KINDS)), Draws(rng, 0)
+    for _ in range(KINDS):
+        found = draws.defaults([group], (law.vectors, np.tile(kinds, repeats // KINDS), law.link))
+        np.add.at(counts, (found.obligor, found.scenario % KINDS), 1)
+    mean = repeats * stats.norm.cdf(vectors @ kinds)
+    assert np.all(np.abs(counts - mean) <= ERRORS * np.sqrt(mean) + 3)
+    assert abs(counts.sum() - mean.sum()) < ERRORS * np.sqrt(mean.sum()) < 0.01 * mean.sum()
+
+
+@pytest.mark.parametrize("score", [-20, -12, -7, -2.5, 0, 3])
+def test_thinning_tells_a_number_just_under_the_chance_from_one_just_over_it(score):
+    law, doubts, out = homogeneous(2, stats.norm.cdf(score)), new_doubts(), Defaults(*np.empty((2, 9), np.uint32))
+    doubts.obligor[:2], doubts.scenario[:2], doubts.width[:2] = (0, 1), 0, 0
+    doubts.low[:2] = stats.norm.cdf(score) * np.array([1 + 1e-11, 1 - 1e-11])
+    model = law.vectors, np.ones((2, 1)), law.link
+    assert thin(new_stream(np.random.default_rng(0)), doubts, 2, model, np.empty(0), out, 0) == 1
+    assert out.obligor[0] == 1
 
 
 def homogeneous(names, pd):

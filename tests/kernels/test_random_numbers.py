@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from support import assert_frequencies, assert_sampled
+from support import ERRORS, assert_frequencies, assert_sampled
 
+from npi_dist.kernels.gamma import draw_gammas
 from npi_dist.kernels.normal import normal_quantiles
 from npi_dist.kernels.random_bits import GRAIN, LANES, fill, new_stream, next_word, uniform
 from npi_dist.models.creditriskplus.kernels.lognormal import add_lognormal_sums, lognormals
@@ -92,3 +93,10 @@ def test_a_ruler_agrees_with_a_binary_search(edges, others):
     ruler = interval_table(edges, -7, 3)
     points = [*edges, *np.nextafter(edges, -np.inf), *others]
     assert [locate(ruler, x) for x in points] == np.searchsorted(edges, points, "right").tolist()
+
+
+@pytest.mark.parametrize("shape", [0.02, 0.1, 0.5, 0.999, 1, 2.5, 1e4])
+def test_gammas_have_their_law(shape):
+    draw_gammas(np.random.default_rng(0), shape, 3, draws := np.empty(300_000))
+    assert stats.kstest(draws, stats.gamma(shape, scale=3 / shape).cdf).pvalue > 1e-3
+    assert abs(draws.mean() - 3) < ERRORS * 3 / np.sqrt(shape * len(draws)) < 0.2

@@ -21,3 +21,11 @@ def test_the_tail_is_that_of_the_sorted_sample(seed, level, share, decimals):
     ordered, beyond = np.sort(blocks, axis=None), round(60_000 * (1 - level))
     np.testing.assert_allclose(found["quantile"], ordered[-beyond - 1], rtol=5e-4)
     np.testing.assert_allclose(found["shortfall"], ordered[-beyond:].mean(), rtol=5e-4)
+
+
+def test_one_gain_among_zeros_is_not_lumped_with_them_wherever_it_lies():
+    for place in range(8):
+        sample = np.zeros(100_000)
+        sample[place] = -5
+        tally = Tally.of_sample(sample, BINNING, floor=floor_under(0.95, sample, BINNING, None))
+        assert (tally.values.tolist(), tally.weights.tolist()) == ([-5, 0], [1, 99_999])

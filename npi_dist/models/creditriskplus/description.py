@@ -8,7 +8,7 @@ OBLIGORS = Description(
     simulation="npi_dist.models.creditriskplus.sector_model:SectorModel",
     summary="npi_dist.models.creditriskplus.views:SectorSummary",
     report="npi_dist.reports.loss_report:LossReport",
-    sampler_version=2,
+    sampler_version=3,
     variables={**LOSS_VARIABLES, **CAPITAL_VARIABLES},
     supports=("engine", "importance_sampling", "contributions", "target_error", "keep_scenarios", "tranches"),
 )
@@ -16,7 +16,7 @@ SEGMENTS = Description(
     simulation="npi_dist.models.creditriskplus.segment_model:SegmentModel",
     summary="npi_dist.models.creditriskplus.views:SegmentSummary",
     report="npi_dist.reports.loss_report:LossReport",
-    sampler_version=2,
+    sampler_version=3,
     variables=OBLIGORS.variables,
     sweep_keys=("factor_variance", "factors", "recoveries"),
     supports=("importance_sampling", "contributions", "target_error", "keep_scenarios", "tranches"),

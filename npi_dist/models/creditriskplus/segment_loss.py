@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from npi_dist.arrays import Floats, Integers
 from npi_dist.kernels.random_bits import new_stream
 from npi_dist.models.creditriskplus.job import Segment, factor_weight
-from npi_dist.models.creditriskplus.kernels.binomial import count_defaults, split_counts
+from npi_dist.models.creditriskplus.kernels.binomial import count_defaults, default_rates, split_counts
 from npi_dist.models.creditriskplus.kernels.lognormal import add_lognormal_sums
 
 _FARTHEST_NORMAL = 7.6  # The lognormal kernel draws no normal beyond this.
@@ -86,9 +86,8 @@ class SegmentLoss:
 
         The result is `scratch.loss`, and the numbers of defaults are left in `scratch.defaults`.
         """
-        rate = np.multiply(factor, self.pd * self.weight, out=scratch.rate)
-        rate += self.pd * (1 - self.weight)
-        np.minimum(rate, 1, out=rate)
+        rate = scratch.rate
+        default_rates(factor, self.pd * self.weight, self.pd * (1 - self.weight), rate)
         if isinstance(contracts, int):
             count_defaults(*streams.defaults, contracts, rate, scratch.defaults)
         else:

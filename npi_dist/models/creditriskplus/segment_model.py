@@ -13,6 +13,7 @@ from npi_dist.capital.basel import Corporate
 from npi_dist.capital.sec_irba import IrbPool, irb_pool
 from npi_dist.core.job import is_of_first_release
 from npi_dist.core.labelling import Variables
+from npi_dist.kernels.gamma import draw_gammas
 from npi_dist.models.creditriskplus.cap_warning import cap_warning
 from npi_dist.models.creditriskplus.capped_pd import mean_capped_pd
 from npi_dist.models.creditriskplus.job import CreditRiskPlusJob, Segment, factor_names, successors
@@ -212,7 +213,9 @@ class SegmentModel(LossModel):
         """Draw each year's factors in turn. The first `tilted` scenarios have the tilt's means."""
         variance = self.job.factor_variance
         for at in range(self.job.years * self._factors):
-            factor = rng.gamma(1 / variance, variance, scenarios) if variance > STEADY_VARIANCE else np.ones(scenarios)
+            factor = np.ones(scenarios)
+            if variance > STEADY_VARIANCE:
+                draw_gammas(rng, 1 / variance, 1, factor)
             if self._tilt is not None:
                 factor[:tilted] *= self._tilt.flat[at]
             held = self._held[at % self._factors]

@@ -12,10 +12,13 @@ from npi_dist.arrays import Floats, Integers
 from npi_dist.core.job import is_of_first_release
 from npi_dist.core.model import Measure
 from npi_dist.core.variables import MONEY
+from npi_dist.kernels.random_bits import new_stream
+from npi_dist.kernels.ziggurat import draw_normals
 from npi_dist.models.npi.deals import RATINGS
 from npi_dist.models.npi.job import Book, NpiJob
 from npi_dist.models.npi.kernels.deal_losses import Cover, deal_losses
 from npi_dist.models.npi.kernels.insurer_defaults import Int32s, Paths
+from npi_dist.models.npi.kernels.own_paths import defaults_by_insurer
 from npi_dist.models.npi.structure import Structure, thresholds_of
 from npi_dist.portfolio.loss_results import ROUNDING_MARGIN, loss_measure
 from npi_dist.portfolio.sources import LossBounds
@@ -140,12 +143,16 @@ class BookLoss:
         The losses are also added to `total`, (period, path), and to `by_default`, (default,).
         """
         count, correlation = len(exposed.factor), self.terms.airline_correlation
-        factor = self._link * exposed.factor + math.sqrt(1 - self._link**2) * rng.standard_normal(count)
-        common = math.sqrt(correlation) * factor
+        stream, own = new_stream(rng), np.empty(count)
+        draw_normals(stream, own)
+        common = math.sqrt(correlation) * (self._link * exposed.factor + math.sqrt(1 - self._link**2) * own)
+        defaults = defaults_by_insurer(exposed.paths, self.structure.share.shape[1])
         for deals in self._airlines:
-            latent = common + math.sqrt(1 - correlation) * rng.standard_normal(count)
-            failed = np.flatnonzero(latent < self.thresholds[deals, -1].max())
+            draw_normals(stream, own)
+            latent = common + math.sqrt(1 - correlation) * own
+            may_fail = latent < self.thresholds[deals, -1].max()
             for deal in deals:
+                failed = np.flatnonzero(may_fail & defaults[self.structure.share[deal] > 0].any(axis=0))
                 cover = Cover(self.structure.share[deal], exposed.rows[deal], self.thresholds[deal], self.claim[deal])
                 losses = deal_losses(exposed.paths, exposed.default_period, failed, latent, cover, total, by_default)
                 yield deal, *losses

@@ -109,7 +109,7 @@ DEALS = Description(
 BOOK = replace(
     DEALS,
     chosen_by="book",
-    sampler_version=2,
+    sampler_version=3,
     measures=("default_rate", "loss"),
     supports=("contributions", "target_error", "keep_scenarios", "tranches"),
 )

@@ -8,7 +8,7 @@ from npi_dist.arrays import Floats, Integers
 from npi_dist.models.npi.book import BookLoss, Exposed
 from npi_dist.models.npi.deals import RATINGS
 from npi_dist.models.npi.job import NpiJob
-from npi_dist.models.npi.kernels.default_rates import Consortium, tally_default_rates
+from npi_dist.models.npi.kernels.default_rates import Consortium, in_lanes, tally_default_rates
 from npi_dist.models.npi.kernels.insurer_defaults import Paths, plan_candidates, sample_defaults
 from npi_dist.models.npi.kernels.intervals import IntervalTable, interval_table
 from npi_dist.models.npi.kernels.own_paths import OwnPaths
@@ -60,16 +60,17 @@ class Sampler:
         for deal, (shares, rates) in enumerate(zip(structure.share, self.rates, strict=True)):
             bins, outcomes = _rate_bins(shares, rates, binning), np.empty(0) if rates is None else rates
             for case, curve in enumerate(structure.curve[deal]):
-                self._consortia.append(Consortium(shares, curve, bins, outcomes, response[deal, case]))
+                self._consortia.append(Consortium(shares, curve, bins, outcomes, own := in_lanes(response[deal, case])))
                 if structure.delay.any():
-                    delayed = Consortium(shares, rows[deal, case], no_bins, np.empty(0), response[deal, case])
+                    delayed = Consortium(shares, rows[deal, case], no_bins, np.empty(0), own)
                     self._delayed.append(delayed)
 
     def seconds_per_scenario(self) -> float:
         """Estimate the time of a scenario on one core, from measured costs in nanoseconds."""
         candidates, consortia = self._candidates, min(len(self._consortia) + len(self._delayed), _MAX_COSTED)
         after_the_first = max(0.0, candidates.per_scenario - candidates.chance)
-        drawing, tallying = 0.1 + 60 * candidates.per_scenario, after_the_first * (40 + 50 * consortia)
+        each = 20 if self._book else 50  # A deal of a book meets only its own insurers' defaults.
+        drawing, tallying = 0.1 + 60 * candidates.per_scenario, after_the_first * (40 + each * consortia)
         keeping_paths = 100 * candidates.per_scenario if self._each_path else 0
         airlines = 500 * candidates.chance if self._book else 0
         return 1e-9 * (drawing + tallying + (keeping_paths + airlines))

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from npi_dist.arrays import Floats, Integers
-from npi_dist.kernels.jit import kernel, routine
+from npi_dist.kernels.callees import routine
+from npi_dist.kernels.jit import kernel
 
 _ROOT_HALF = math.sqrt(0.5)
 _RUN = 512  # This many cells stay in the first-level cache.

@@ -9,7 +9,9 @@ import numpy as np
 
 from npi_dist.arrays import Floats, Integers, Words
 from npi_dist.kernels.alias import build_alias, draw_alias
-from npi_dist.kernels.jit import inline, kernel, routine
+from npi_dist.kernels.callees import inline, routine
+from npi_dist.kernels.instructions import lesser, scratch, scratch_rows
+from npi_dist.kernels.jit import bare_kernel, kernel
 from npi_dist.kernels.random_bits import GRAIN, fill, uniform
 
 _WIDTH = 256  # A table holds this many counts around the mean.
@@ -33,6 +35,13 @@ def split_counts(rng: np.random.Generator, stream: Words, trials: Integers, prob
     if _split_counts(stream, trials, probability, trials.min(), out):
         undrawn = out < 0
         out[undrawn] = rng.binomial(trials[undrawn], probability)
+
+
+@bare_kernel
+def default_rates(factor: Floats, slope: float, base: float, out: Floats) -> None:
+    """Write each scenario's chance of default, which is capped at 1. NumPy would take three passes."""
+    for i in range(len(factor)):
+        out[i] = lesser(factor[i] * slope + base, 1.0)
 
 
 @routine
@@ -63,10 +72,10 @@ def binomial_window(trials: int, p: float, weights: Floats) -> int:
 @routine
 def _build(trials: int, p: float, tables: Words, row: int) -> int:
     """Build the alias table in `row` of `tables`, and return its first count, or _TOO_WIDE."""
-    weights = np.empty(_WIDTH)
+    weights = scratch(_WIDTH, np.float64)
     first = binomial_window(trials, p, weights)
     if first != _TOO_WIDE:
-        build_alias(weights, tables[row * _WIDTH : (row + 1) * _WIDTH], np.empty(_WIDTH, np.int64))
+        build_alias(weights, tables[row * _WIDTH : (row + 1) * _WIDTH], scratch(_WIDTH, np.int64))
     return first
 
 
@@ -91,11 +100,12 @@ def _count_defaults(stream: Words, trials: int, probability: Floats, least: floa
     step = 1 / (_TABLES_PER_DEFAULT * max(trials, 1))
     tables, first = np.empty(_TABLES * _WIDTH, np.uint64), np.full(_TABLES + 1, _UNBUILT)
     first[_TABLES] = _TOO_WIDE
-    words, rows, undrawn = np.empty(2 * _CHUNK, np.uint64), np.empty(_CHUNK, np.uint32), 0
-    remainders, unsure = np.empty(_CHUNK), np.empty(_CHUNK, np.bool_)
+    words, rows, undrawn = scratch_rows(2, _CHUNK, np.uint64), scratch(_CHUNK, np.uint32), 0
+    remainders, unsure = scratch(_CHUNK, np.float64), scratch(_CHUNK, np.uint32)
     for start in range(0, len(out), _CHUNK):
         chances, counts = probability[start : start + _CHUNK], out[start : start + _CHUNK]
-        fill(stream, words, 2 * _CHUNK)
+        fill(stream, words[0], _CHUNK)
+        fill(stream, words[1], _CHUNK)
         for i in range(len(counts)):
             p = chances[i]
             row = np.floor((p - least) * (1 / step))
@@ -110,17 +120,17 @@ def _count_defaults(stream: Words, trials: int, probability: Floats, least: floa
                 counts[i], remainders[i] = -1, 0.0
                 undrawn += 1
             else:
-                counts[i] = first[row] + draw_alias(tables, row * _WIDTH, _WIDTH, words[i])
+                counts[i] = first[row] + draw_alias(tables, row * _WIDTH, _WIDTH, words[0, i])
         # With a mean of m further defaults, there is one for sure if a uniform number is from m²/2 to m − m²/2, and
         # none if it is over m. That settles nearly all without a logarithm.
         for i in range(len(counts)):
-            mean, u = (trials - counts[i]) * remainders[i], uniform(words[_CHUNK + i])
+            mean, u = (trials - counts[i]) * remainders[i], uniform(words[1, i])
             one = (mean * mean / 2 < u) & (u < mean - mean * mean / 2)
             counts[i] += one
             unsure[i] = (u < mean) & ~one
         for i in range(len(counts)):
             if unsure[i]:
-                counts[i] += _invert(trials - counts[i], remainders[i], 1 - uniform(words[_CHUNK + i]))
+                counts[i] += _invert(trials - counts[i], remainders[i], 1 - uniform(words[1, i]))
     return undrawn
 
 
@@ -131,7 +141,7 @@ def _split_counts(stream: Words, trials: Integers, probability: float, least: in
     Counts that no table serves are set to -1, and their number is returned.
     """
     tables, first = np.empty(_TABLES * _WIDTH, np.uint64), np.full(_TABLES, _UNBUILT)
-    words, undrawn = np.empty(_CHUNK, np.uint64), 0
+    words, undrawn = scratch(_CHUNK, np.uint64), 0
     for start in range(0, len(out), _CHUNK):
         totals, counts = trials[start : start + _CHUNK], out[start : start + _CHUNK]
         fill(stream, words, len(counts))

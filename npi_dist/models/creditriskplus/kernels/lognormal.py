@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from npi_dist.arrays import Floats, Integers, Singles, Words
-from npi_dist.kernels.jit import inline, kernel, polynomial, routine
+from npi_dist.kernels.callees import inline, routine
+from npi_dist.kernels.instructions import bits_of, float_of, halves_of, polynomial, scratch
+from npi_dist.kernels.jit import bare_kernel
 from npi_dist.kernels.random_bits import fill
 
 _COLUMNS, _ROWS = 64, 32
 _AMOUNTS = _COLUMNS * _ROWS  # This many are drawn at a time, so that they stay in the first-level cache.
+_PAIRS, _TOTALS, _EDGES = _AMOUNTS // 2, _AMOUNTS + _COLUMNS, _COLUMNS + 1
 
 # These polynomials are Chebyshev interpolants. The tests bound their error.
 _MINUS_TWO_LOG = (0.197907015, -0.322524958, 0.345564121, -0.398266958, 0.499378139, -0.66669212, 1.0000075, -2.0)
@@ -26,16 +29,16 @@ _LOG_2 = math.log(2)
 def _split_uniform(high: np.int32, low: np.int32) -> tuple[np.float32, np.float32]:
     """Return the mantissa less 1, and 2^23 times the exponent, of a uniform of 31 bits of `high` and 9 of `low`."""
     coarse, fine = np.float32(np.int32(high & 0x7FFFFFFF)), np.float32(np.int32((low & 0x1FF) * 2 + 1))
-    bits = np.float32(polynomial(fine, (2.0**-41, coarse * np.float32(2.0**-31)))).view(np.int32)
+    bits = bits_of(polynomial(fine, (2.0**-41, coarse * np.float32(2.0**-31))))
     whole_part = np.int32(np.int32(bits - _ROOT_HALF_BITS) & -(2**23))
-    return np.int32(bits - whole_part).view(np.float32) - np.float32(1), np.float32(whole_part)
+    return float_of(np.int32(bits - whole_part)) - np.float32(1), np.float32(whole_part)
 
 
 @inline
 def _power_of_two(x: np.float32) -> np.float32:
     shifted = np.float32(x + _ROUNDER)
     of_fraction = np.float32(polynomial(x - (shifted - _ROUNDER), _POWER_OF_TWO))
-    return np.int32(of_fraction.view(np.int32) + (shifted.view(np.int32) << 23)).view(np.float32)
+    return np.float32(float_of(np.int32(bits_of(of_fraction) + (bits_of(shifted) << 23))))
 
 
 @routine
@@ -45,7 +48,7 @@ def lognormals(words: Words, sigma: float, logs: Singles, out: Singles) -> None:
     N is a standard normal. `logs` is scratch, as long as `out`.
     """
     pairs = len(words)
-    high, low = words[: pairs // 2].view(np.int32), words[pairs // 2 :].view(np.int32)
+    high, low = halves_of(words)[:pairs], halves_of(words)[pairs:]
     first, second = logs[:pairs], logs[pairs:]
     scale = np.float32(sigma / _LOG_2)
     # Four short loops keep the processor busier than one long one.
@@ -58,7 +61,7 @@ def lognormals(words: Words, sigma: float, logs: Singles, out: Singles) -> None:
         # The angle's 23 bits cover half of the circle, and the sign bit of `high` picks the half.
         turn = np.float32(np.int32((low[i] & -512) | 256)) * np.float32(2.0**-31)
         radius = scale * np.sqrt(out[i])
-        signed = np.int32(np.float32(radius).view(np.int32) | (high[i] & -(2**31))).view(np.float32)
+        signed = float_of(np.int32(bits_of(radius) | (high[i] & -(2**31))))
         first[i] = radius * turn * polynomial(turn * turn, _SINE)
         second[i] = signed * polynomial(turn * turn, _COSINE)
     for i in range(2 * pairs):
@@ -77,15 +80,17 @@ def _accumulate(amounts: Singles, down: Floats, before: Floats) -> None:
         before[column + 1] = before[column] + down[_AMOUNTS + column]
 
 
-@kernel
+@bare_kernel
 def add_lognormal_sums(stream: Words, counts: Integers, median: float, sigma: float, out: Floats) -> None:
     """Add to `out[i]` the sum of `counts[i]` independent amounts, each `median`·exp(sigma·N).
 
     A sum is a difference of two running totals, so its cost has no loop of unpredictable length.
     """
-    words = np.empty(_AMOUNTS // 2, np.uint64)
-    logs, amounts = np.empty(_AMOUNTS, np.float32), np.empty(_AMOUNTS, np.float32)
-    down, before = np.zeros(_AMOUNTS + _COLUMNS), np.zeros(_COLUMNS + 1)
+    words, logs, amounts = scratch(_PAIRS, np.uint64), scratch(_AMOUNTS, np.float32), scratch(_AMOUNTS, np.float32)
+    down, before = scratch(_TOTALS, np.float64), scratch(_EDGES, np.float64)
+    for first in range(_COLUMNS):
+        down[first] = before[first + 1] = 0.0
+    before[0] = 0.0
     used, used_total = _AMOUNTS, 0.0
     for i in range(len(counts)):
         used += counts[i]

@@ -17,7 +17,9 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from npi_dist.arrays import Floats, Integers, Singles, Words
-from npi_dist.kernels.jit import kernel, multiply_add, polynomial, routine
+from npi_dist.kernels.callees import routine
+from npi_dist.kernels.instructions import bits_of, float_of, halves_of, multiply_add, polynomial
+from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.normal import normal_cdf, normal_quantiles
 from npi_dist.kernels.random_bits import GRAIN, fill, next_word, uniform
 from npi_dist.kernels.thinning import Defaults, Indices, Vectors
@@ -54,19 +56,19 @@ class Ladders(NamedTuple):
 @routine
 def own_normals(words: Words, scratch: Singles, out: Singles, pairs: int) -> None:
     """Turn so many words into twice as many standard normals."""
-    halves = words.view(np.int32)
+    halves = halves_of(words)
     high, low, second = halves[:pairs], halves[pairs:], out[pairs:]
     # Several short loops keep the processor busier than one long one.
     for i in range(pairs):
         # A uniform number times 2³¹ has its whole part from `high`, and 9 more bits from `low`.
-        fine = np.int32(np.int32((low[i] & 0x1FF) | _FINE_BITS)).view(np.float32) - _FINE_BASE
-        bits = np.float32(np.float32(np.int32(high[i] & 0x7FFFFFFF)) + fine).view(np.int32)
+        fine = float_of(np.int32((low[i] & 0x1FF) | _FINE_BITS)) - _FINE_BASE
+        bits = bits_of(np.float32(np.int32(high[i] & 0x7FFFFFFF)) + fine)
         whole = np.int32(np.int32(bits - _ROOT_HALF_BITS) & -(2**23))
-        excess = np.int32(bits - whole).view(np.float32) - np.float32(1)
+        excess = float_of(np.int32(bits - whole)) - np.float32(1)
         from_whole = np.float32(np.int32(whole - (31 << 23))) * _PER_WHOLE
         scratch[i] = multiply_add(excess, polynomial(excess, _LOG), from_whole)
     for i in range(pairs):
-        radius = math.copysign(math.sqrt(scratch[i]), np.int32(high[i]).view(np.float32))
+        radius = math.copysign(math.sqrt(scratch[i]), float_of(high[i]))
         angle = np.float32(np.int32(low[i] & -0x200)) * np.float32(2.0**-31)
         square = angle * angle
         out[i], second[i] = radius * polynomial(square, _COSINE), radius * angle * polynomial(square, _SINE)

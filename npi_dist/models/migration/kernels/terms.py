@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Flags, Floats, Integers
-from npi_dist.kernels.jit import inline, kernel
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.normal import normal_cdf
 from npi_dist.kernels.tail_terms import tail_share
 from npi_dist.kernels.thinning import Vectors

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Floats, Integers
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.instructions import lesser
 from npi_dist.kernels.jit import kernel
 from npi_dist.models.npi.kernels.insurer_defaults import Int32s, Paths
 
@@ -16,6 +18,11 @@ class Cover(NamedTuple):
     curve: Integers  # (insurer,): a row of the table of default periods
     thresholds: Floats  # (period,): the airline has defaulted when its latent variable is lower
     claim: Floats  # (period,): the money that the insurers owe after the airline defaults in the period
+
+
+@inline
+def _period(default_period: Int32s, curve: Integers, insurer: np.int32, interval: np.int32) -> np.int32:
+    return np.int32(default_period[np.uint64(curve[np.uint32(insurer)]), np.uint32(interval)])
 
 
 @kernel
@@ -37,26 +44,31 @@ def deal_losses(
     start, insurer, interval = paths.start, paths.insurer, paths.interval
     loss_path, loss_period = np.empty(len(failed), np.int64), np.empty(len(failed), np.int64)
     loss, count = np.empty(len(failed)), 0
-    for path in failed:
+    for each in failed:
+        path = np.uint64(each)
+        own = range(np.uint32(start[path]), np.uint32(start[path + np.uint64(1)]))
         # The period of the first insurer's default settles most paths, without dating the airline's.
         first = len(claim)
-        for default in range(start[path], start[path + 1]):
-            first = min(first, default_period[curve[insurer[default]], interval[default]])
+        for default in own:
+            first = lesser(first, _period(default_period, curve, insurer[default], interval[default]))
         if first == len(claim) or latent[path] >= thresholds[-1]:  # No insurer defaults, or the airline does not.
             continue
         if first > 0 and latent[path] < thresholds[first - 1]:  # The airline defaults while every insurer can pay.
             continue
         period = first
-        while latent[path] >= thresholds[period]:
-            period += 1
+        for later in range(
+            np.uint64(first), np.uint64(len(claim))
+        ):  # Counting avoids a branch that cannot be predicted.
+            period += latent[path] >= thresholds[later]
         if claim[period] == 0:
             continue
         rate = 0.0
-        for default in range(start[path], start[path + 1]):
-            if default_period[curve[insurer[default]], interval[default]] <= period:
-                rate += share[insurer[default]]
-                by_default[default] += claim[period] * share[insurer[default]]
-        loss_path[count], loss_period[count], loss[count] = path, period, claim[period] * min(rate, 1.0)
+        for default in own:
+            has_failed = _period(default_period, curve, insurer[default], interval[default]) <= period
+            unpaid = share[np.uint32(insurer[default])] * has_failed
+            rate += unpaid
+            by_default[default] += claim[period] * unpaid
+        loss_path[count], loss_period[count], loss[count] = path, period, claim[period] * lesser(rate, 1.0)
         total[period, path] += loss[count]
         count += 1
     return loss_path[:count], loss_period[:count], loss[:count]

@@ -8,12 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from npi_dist.arrays import Floats, Integers
-from npi_dist.kernels.jit import inline, kernel, routine
+from npi_dist.arrays import Floats, Integers, Words
+from npi_dist.kernels.callees import inline, routine
+from npi_dist.kernels.instructions import lesser, scratch_rows
+from npi_dist.kernels.jit import kernel
+from npi_dist.kernels.lanes import LANES, filled, load, plus, store, times
 from npi_dist.models.npi.kernels.insurer_defaults import Int32s, Paths
 from npi_dist.models.npi.kernels.intervals import IntervalTable, locate
 
 STRESSES = 6  # There is one for each rating from B to AAA.
+_ONE = np.uint64(1)
 
 
 class Consortium(NamedTuple):
@@ -23,7 +27,12 @@ class Consortium(NamedTuple):
     curve: Integers  # (insurer,): a row of the table of default periods
     bins: IntervalTable  # The default rate is counted in these, and the first holds 0 alone.
     outcomes: Floats  # (bin,): each bin's only rate, or empty if a bin can hold several
-    loss_per_step: Floats  # (period, 2, stress): the expected loss's response to a step in the rate and in its square
+    loss_per_step: Floats  # This is the expected loss's response to a step in the rate and in its square: `in_lanes`.
+
+
+def in_lanes(by_stress: Floats) -> Floats:
+    """Lay out an array, (period, 2, stress), with a lane for each stress."""
+    return np.pad(by_stress, ((0, 0), (0, 0), (0, LANES - STRESSES))).reshape(-1)
 
 
 @inline
@@ -43,48 +52,56 @@ def _record_steps(
     steps: Floats,
     rate_powers: Floats,
     loss_powers: Floats,
+    room: tuple[Words, Floats],
 ) -> None:
     """Add each path's steps to `steps`, (period, bin, 2), and to the sums of powers, (period, 4) and (stress, 4).
 
-    A path's defaults are first sorted by period, by insertion.
+    A path's defaults are first sorted by period, by insertion. Where each bin has one rate, only the weights' steps are
+    recorded, since the rates' sums follow from them.
     """
     periods, response = len(steps), consortium.loss_per_step
-    when, size = np.empty(len(consortium.share), np.int64), np.empty(len(consortium.share))
-    loss = np.empty(STRESSES)
+    when, size = room
+    by_power, is_binned = scratch_rows(4, LANES, np.float64), len(consortium.outcomes) == 0
+    for power in range(4):
+        store(by_power[power], 0, filled(0.0))
     for path in range(len(paths.weight)):
-        count = 0
-        for default in range(paths.start[path], paths.start[path + 1]):
-            insurer = np.uint64(paths.insurer[np.uint64(default)])
-            period = default_period[np.uint64(consortium.curve[insurer]), np.uint64(paths.interval[np.uint64(default)])]
-            if period < periods:
-                place = count
-                while place > 0 and when[place - 1] > period:
-                    when[place], size[place] = when[place - 1], size[place - 1]
-                    place -= 1
-                when[place], size[place] = period, consortium.share[insurer]
-                count += 1
+        count = np.uint64(0)
+        for default in range(np.uint32(paths.start[path]), np.uint32(paths.start[path + 1])):
+            insurer = np.uint32(paths.insurer[default])
+            dated = default_period[np.uint64(consortium.curve[insurer]), np.uint32(paths.interval[default])]
+            # Adding the comparison avoids a branch that cannot be predicted.
+            when[count], size[count] = dated, consortium.share[insurer]
+            count += np.uint64(dated < periods)
         if count == 0:
             continue
+        for step in range(_ONE, count):
+            period, share, place = when[step], size[step], np.uint64(step)
+            while place > 0 and when[place - _ONE] > period:
+                when[place], size[place], place = when[place - _ONE], size[place - _ONE], place - _ONE
+            when[place], size[place] = period, share
 
-        weight, rate, bin_ = paths.weight[path], 0.0, np.uint64(0)
-        for stress in range(STRESSES):
-            loss[stress] = 0.0
+        weight, rate, bin_, lost = paths.weight[path], 0.0, np.uint64(0), filled(0.0)
         for step in range(count):
-            period, new_rate = np.uint64(when[step]), min(1.0, rate + size[step])
+            period, new_rate = when[step], lesser(rate + size[step], 1.0)
             new_bin = np.uint64(locate(consortium.bins, new_rate))
             steps[period, bin_, 0] -= weight
-            steps[period, bin_, 1] -= weight * rate
             steps[period, new_bin, 0] += weight
-            steps[period, new_bin, 1] += weight * new_rate
-            if step > 0:
+            if is_binned:
+                steps[period, bin_, 1] -= weight * rate
+                steps[period, new_bin, 1] += weight * new_rate
                 _add_powers(rate_powers, period, rate, -weight)
-            _add_powers(rate_powers, period, new_rate, weight)
-            rise, rise_of_square = new_rate - rate, new_rate * new_rate - rate * rate
-            for stress in range(STRESSES):
-                loss[stress] += rise * response[period, 0, stress] + rise_of_square * response[period, 1, stress]
-            rate, bin_ = new_rate, new_bin
-        for stress in range(STRESSES):
-            _add_powers(loss_powers, stress, loss[stress], weight)
+                _add_powers(rate_powers, period, new_rate, weight)
+            row = period * np.uint64(2 * LANES)
+            of_rise = times(load(response, row), new_rate - rate)
+            of_square = times(load(response, row + np.uint64(LANES)), new_rate * new_rate - rate * rate)
+            rate, bin_, lost = new_rate, new_bin, plus(lost, plus(of_rise, of_square))
+        weighted = times(lost, weight)
+        for power in range(4):
+            store(by_power[power], 0, plus(load(by_power[power], 0), weighted))
+            weighted = times(weighted, lost)
+    for stress in range(STRESSES):
+        for power in range(4):
+            loss_powers[stress, power] = by_power[power, stress]
 
 
 @kernel
@@ -100,7 +117,8 @@ def tally_default_rates(
     periods, bins = len(sizes), len(consortium.bins.edges)
     steps = np.zeros((periods, bins, 2))  # It holds the change in each bin's weight and weighted sum.
     steps[0, 0, 0] = scenarios
-    _record_steps(paths, default_period, consortium, steps, sums[:periods], sums[periods:])
+    room = np.empty(len(consortium.share), np.uint64), np.empty(len(consortium.share))
+    _record_steps(paths, default_period, consortium, steps, sums[:periods], sums[periods:], room)
 
     values, weights = np.empty(periods * bins), np.empty(periods * bins)
     weight, total = np.zeros(bins), np.zeros(bins)
@@ -111,14 +129,17 @@ def tally_default_rates(
             weight[bin_] += steps[period, bin_, 0]
             total[bin_] += steps[period, bin_, 1]
             if weight[bin_] > 0:
-                mean = min(1.0, total[bin_] / weight[bin_])
+                mean = lesser(total[bin_] / weight[bin_], 1.0)
                 values[written] = consortium.outcomes[bin_] if len(consortium.outcomes) else mean
                 weights[written] = weight[bin_]
                 written += 1
             else:
                 total[bin_] = 0.0
         sizes[period] = written - begin
-        if period > 0:
+        if len(consortium.outcomes):
+            for entry in range(begin, written):
+                _add_powers(sums, np.uint64(period), values[entry], weights[entry])
+        elif period > 0:
             for power in range(4):
                 sums[period, power] += sums[period - 1, power]
     return values[:written], weights[:written]

@@ -15,7 +15,8 @@ from scipy.special import ndtr
 
 from npi_dist.arrays import Floats, Integers, Words
 from npi_dist.kernels.alias import build_alias, draw_alias
-from npi_dist.kernels.jit import kernel, routine
+from npi_dist.kernels.callees import routine
+from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.normal import normal_quantiles
 from npi_dist.kernels.random_bits import GRAIN, fill, new_stream, next_word, uniform
 from npi_dist.models.npi.kernels.intervals import IntervalTable, locate
@@ -100,7 +101,7 @@ def with_lone_defaults(joint: int, lone: Floats, start: Int32s, insurer: Int32s,
     Most paths have one default. Those that are alike become one path, with their number as its weight. The arrays must
     be long enough to take them.
     """
-    lone_insurer, lone_interval = np.nonzero(lone)
+    lone_insurer, lone_interval = np.divmod(np.flatnonzero(lone > 0), lone.shape[1])
     paths, begin = joint + len(lone_insurer), int(start[joint])
     end = begin + len(lone_insurer)
     insurer[begin:end], interval[begin:end] = lone_insurer, lone_interval

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from npi_dist.arrays import Floats
-from npi_dist.kernels.jit import inline
+from npi_dist.kernels.callees import inline
+from npi_dist.kernels.instructions import greater, lesser
 
 
 class IntervalTable(NamedTuple):
@@ -30,7 +31,7 @@ def interval_table(edges: Floats, low: float, high: float) -> IntervalTable:
 @inline
 def locate(intervals: IntervalTable, x: float) -> int:
     """Return the number of edges that are at most `x`."""
-    step = min(max((x - intervals.origin) * intervals.steps_per_unit, 0.0), len(intervals.guide) - 1.0)
+    step = lesser(greater((x - intervals.origin) * intervals.steps_per_unit, 0.0), len(intervals.guide) - 1.0)
     interval = np.uint64(intervals.guide[np.uint64(np.int64(step))])
     while intervals.edges[interval] <= x:
         interval += np.uint64(1)
