@@ -7,14 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from npi_dist.arrays import Flags, Floats, Integers, Words
-from npi_dist.kernels.facilities import (
-    PeriodGuide,
-    default_facilities,
-    default_periods,
-    draw_normal_latents,
-    draw_uniform_latents,
-    period_guide,
-)
+from npi_dist.kernels.latents import draw_normal_latents, draw_uniform_latents
+from npi_dist.kernels.periods import PeriodGuide, default_facilities, default_periods, period_guide
 from npi_dist.kernels.thinning import Defaults, Indices, Link
 from npi_dist.portfolio.arrays import ByKind, Portfolio, distinct
 from npi_dist.portfolio.defaults import MIN_PD
@@ -99,9 +93,10 @@ class Facilities:
         return np.ascontiguousarray(self.thresholds.table.T[0 if self.yearly else -1 :, self.thresholds.kind])
 
     @cached_property
-    def _guide(self) -> PeriodGuide:
+    def _guide(self) -> PeriodGuide | None:
+        """There is none if a draw of the factors covers one period."""
         assert self.thresholds
-        return period_guide(self.thresholds.table)
+        return None if self.yearly or self.thresholds.table.shape[1] == 1 else period_guide(self.thresholds.table)
 
     def default(
         self, stream: Words, defaults: Defaults, scores: Floats, link: Link, mixing: Floats, year: int
@@ -113,16 +108,17 @@ class Facilities:
             draw_normal_latents(stream, defaults, self._highest, self.deviation, mixing, scores)
         else:
             draw_uniform_latents(stream, defaults, self._highest, link.poisson, scores)
-        (facility, scenario), latents = defaults, scores
-        if self.yearly or len(self.borrowings.rows) > len(self.deviation):
-            first, counts = self._ranges
-            largest = int(counts.max())
-            most = largest * len(facility) if largest <= _FEW_FACILITIES else int(counts.take(facility).sum())
-            out = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty(most)
-            count = default_facilities(defaults, scores, first, self._last[year], out)
-            facility, scenario, latents = out[0][:count], out[1][:count], out[2][:count]
-        if self.yearly or self.thresholds.table.shape[1] == 1:
-            return Defaulted(facility, scenario, np.full(len(facility), year, np.uint32))
-        period = np.empty(len(facility), np.uint32)
-        default_periods(facility, latents, self._guide, self.thresholds.kind, period)
-        return Defaulted(facility, scenario, period)
+        kinds, guide = self.thresholds.kind, self._guide
+        if guide and len(self.borrowings.rows) == len(self.deviation):
+            default_periods(defaults.obligor, scores, guide, kinds, period := np.empty(len(scores), np.uint32))
+            return Defaulted(*defaults, period)
+        first, counts = self._ranges
+        largest = int(counts.max())
+        most = largest * len(scores) if largest <= _FEW_FACILITIES else int(counts.take(defaults.obligor).sum())
+        facility, scenario, period = np.empty((3, most), np.uint32)
+        count = default_facilities(
+            defaults, scores, (first, self._last[year], kinds), guide, (facility, scenario, period)
+        )
+        if not guide:
+            period[:count] = year
+        return Defaulted(facility[:count], scenario[:count], period[:count])

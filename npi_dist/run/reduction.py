@@ -1,9 +1,11 @@
 """From a store's blocks to its published results."""
 
 import json
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,6 +31,7 @@ from npi_dist.tally.tally import Tally
 _FEW_BLOCKS = 32  # So few are reduced in less time than a cluster takes to start.
 _LEADING_BLOCKS = 32  # The chart of convergence reads no further.
 _MAX_BRANCHES = 512  # The foot of the tree has at most so many tasks.
+_MANY_ENTRIES = 10**6  # A tally that can have more may take tens of megabytes.
 _MAX_RANGES = 30  # A message lists at most so many ranges of blocks.
 _MIXED_ARITHMETIC = (
     "some of this run's processors have fused multiply-add and some do not, so their arithmetic differs. The results "
@@ -84,17 +87,40 @@ def _reduce(
     while span * _MAX_BRANCHES < len(leaves):
         span *= FAN_IN
 
+    submit = _in_turns(workers, watch) if _would_crowd(key, workers) else workers.submit
+
     def task_for(branch: range) -> Task | None:
         if branch in merged:
-            return workers.submit(read_merged, key, merged[branch])
+            return submit(read_merged, key, merged[branch])
         holds_record = any(branch.start <= each.start and each.stop <= branch.stop for each in merged)
         if len(branch) == 1 or (len(branch) <= span and not holds_record):
-            return workers.submit(read, key, branch.start, branch.stop)
+            return submit(read, key, branch.start, branch.stop)
         return None
 
-    top = merge_branch(partial(workers.submit, merge_outcomes, key), task_for, leaves)
+    top = merge_branch(partial(submit, merge_outcomes, key), task_for, leaves)
     outcome: Outcome = workers.wait(top, watch)
     return outcome
+
+
+def _would_crowd(key: RunKey, workers: Workers) -> bool:
+    """Say whether long tallies share this process. A thread that merges them holds twice what one that draws does."""
+    return not workers.elsewhere and open_run(key).model.most_entries(key.scenarios) > _MANY_ENTRIES
+
+
+def _in_turns(workers: Workers, watch: Watch) -> Callable[..., Task]:
+    """Return a `submit` that keeps about half of the threads at work, so that a longer run needs no more memory.
+
+    Every other task is a merge that only waits for those before it.
+    """
+    running: deque[Task] = deque()
+
+    def submit(*task: Any) -> Task:
+        if len(running) >= workers.threads - 1:
+            workers.wait(running.popleft(), watch)
+        running.append(workers.submit(*task))
+        return running[-1]
+
+    return submit if workers.threads > 1 else workers.submit
 
 
 def conclude(

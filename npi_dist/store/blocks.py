@@ -122,7 +122,7 @@ class Blocks:
         except ValueError:
             return BadBlock(block, "damaged")
 
-    def _decode(self, block: int, files: Mapping[str, bytes]) -> Tally | BadBlock:
+    def _decode(self, block: int, files: dict[str, bytes]) -> Tally | BadBlock:
         def read(path: str) -> Floats:
             return read_chunk(files[path], self._nodes[path])
 
@@ -130,7 +130,7 @@ class Blocks:
         if scenarios != self._plan.scenarios_in(block):
             return BadBlock(block, "missing")
         moments = np.concatenate([read(path).reshape(-1, len(_STATISTICS)) for path in self._moments])
-        histogram = np.ascontiguousarray(decode_shard(files[_HISTOGRAM], (2, entries), *self._pieces))
+        histogram = decode_shard(files.pop(_HISTOGRAM), (2, entries), *self._pieces)
         kept = (read(path)[:scenarios] for path in self._kept.values())
         if signature != checksum(f"{self._run_id} {block}", moments, histogram, *kept):
             return BadBlock(block, "damaged")

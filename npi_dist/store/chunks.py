@@ -76,11 +76,14 @@ def decode_shard(content: bytes, shape: Sequence[int], piece: int, pieces: int) 
     """Return a shard's values up to `shape`, or raise ValueError if they are damaged."""
     index_bytes = _INDEX_ENTRY_BYTES * pieces + _CHECKSUM_BYTES
     index = np.frombuffer(_verified(content[-index_bytes:]), "<u8").reshape(pieces, 2)
-    chunks = [
-        decode_chunk(content[start : start + length], np.float64, (*shape[:-1], piece))
-        for start, length in index[: -(-shape[-1] // piece)].tolist()
-    ]
-    return np.concatenate([*chunks, np.empty((*shape[:-1], 0))], axis=-1)[..., : shape[-1]]
+    if not 0 <= shape[-1] <= piece * pieces:
+        raise ValueError("the values do not fit in the shard")
+    # Each piece goes straight to its place, since a histogram may take tens of megabytes.
+    values = np.empty(shape)
+    for first, (start, length) in zip(range(0, shape[-1], piece), index.tolist(), strict=False):
+        part = values[..., first : first + piece]
+        part[:] = decode_chunk(content[start : start + length], np.float64, (*shape[:-1], piece))[..., : part.shape[-1]]
+    return values
 
 
 def padded(values: NDArray[Any], axis: int, length: int) -> NDArray[Any]:

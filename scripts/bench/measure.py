@@ -18,6 +18,8 @@ from statistics import median
 
 import hard_cases
 import npi_book
+import numpy as np
+import pandas as pd
 import psutil
 from calibration import calibration
 from timing import COMMAND, Rows, cost, import_seconds
@@ -99,6 +101,16 @@ class Benchmark:
             for other in (median(numpy), *([median(before or [0])] if commit else []), peer):
                 row += [f"{other:,.0f}", f"{median(ours) / other:.2f}"] if other else ["", ""]
             yield row
+
+    def facilities(self) -> Rows:
+        """Both tables have one-year PDs and no earlier maturity, so the PDs add up to a scenario's defaults."""
+        yield ["on one core", "defaulted facilities a scenario", "ns for each", "times `bank`"]
+        names = [name for name in ("bank", "facilities") if name in self.block_sizes]
+        turns = [[self.rate(name, workers=1, cores=1) for name in names] for _ in range(self.options.repeats)]
+        defaults = np.array([pd.read_csv(self.folder / f"{name}.csv")["pd"].sum() for name in names])
+        each = 1e9 / np.median(turns, axis=0) / defaults
+        for name, count, nanoseconds in zip(names, defaults, each, strict=True):
+            yield [f"`{name}`", f"{count:.0f}", f"{nanoseconds:.1f}", f"{nanoseconds / each[0]:.2f}"]
 
     def scaling(self) -> Rows:
         yield ["scenarios/s on two cores", "1 worker", "2 workers", "ratio"]
@@ -204,6 +216,7 @@ def print_table(rows: Iterable[list[str]]) -> None:
 def main() -> None:
     parts = [
         "speed",
+        "facilities",
         "profile",
         "names",
         "scaling",

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from npi_dist.kernels.facilities import default_periods, draw_normal_latents, period_guide
+from npi_dist.kernels.latents import draw_normal_latents
+from npi_dist.kernels.periods import default_periods, period_guide
 from npi_dist.kernels.random_bits import fill, new_stream
 from npi_dist.kernels.singles import single_normal_cdfs, single_normal_quantiles
 from npi_dist.kernels.thinning import CHUNK, Defaults
