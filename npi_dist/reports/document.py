@@ -16,6 +16,8 @@ from npi_dist.reports.tables import Advice, Listing, Table
 _MAX_FILES = 12
 _MAX_ROWS_IN_PLACE = 40  # A longer table moves to the appendix.
 _WARNING_ROOM = 2400  # The first page has room for warnings of so many characters.
+# A warning ends with advice to whoever runs the job. Stores hold it as plain text, so its verb must find it.
+_CURE = re.compile(r"\. (?=(?:Add|Check|Correct|Give|If|Lower|Raise|Remove|Rename|Save|Set|Use) [a-z`0-9]|`)")
 
 
 class Introduction(str):
@@ -111,18 +113,21 @@ def facts(
 
 
 def warning_notices(warnings: Sequence[str]) -> list[Notice]:
-    """Return the warnings for the first page. If they would fill it, the rest are only counted."""
+    """Return the warnings for the first page, without their cures. If they would fill it, the rest are only counted."""
     shown = _fitting(warnings)
     rest = [Notice(f"The appendix has all {len(warnings):,} warnings.")] if len(shown) < len(warnings) else []
     return [*(Notice(f"Warning: {warning}.") for warning in shown), *rest]
 
 
 def warnings_section(warnings: Sequence[str]) -> list[Section]:
-    overflow = len(_fitting(warnings)) < len(warnings)
-    return [Section("Warnings", [bullets(warnings)], warns=True, appendix=True)] if overflow else []
+    """Return the warnings in full, unless the first page has them so."""
+    if _fitting(warnings) == list(warnings):
+        return []
+    return [Section("Warnings", [bullets(warnings)], warns=True, appendix=True)]
 
 
-def _fitting(warnings: Sequence[str]) -> list[str]:
+def _fitting(in_full: Sequence[str]) -> list[str]:
+    warnings = [_CURE.split(warning, maxsplit=1)[0] for warning in in_full]
     lengths = accumulate(max(len(warning), _WARNING_ROOM // 10) for warning in warnings)
     return [warning for warning, used in zip(warnings, lengths, strict=True) if used <= _WARNING_ROOM]
 

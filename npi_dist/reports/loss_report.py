@@ -16,6 +16,7 @@ from npi_dist.reports.loss_factors import TAIL_MEANS, adverse_factors, stress_no
 from npi_dist.reports.loss_summary import LossSummary
 from npi_dist.reports.loss_tables import TERMS, beside_exposure, contributions_table, loss_by_pool, total_tables
 from npi_dist.reports.plots import loss as plots
+from npi_dist.reports.plots.canvas import Plot
 from npi_dist.reports.plots.marks import bar_plot
 from npi_dist.reports.run_report import Reporter
 from npi_dist.reports.tables import estimate, exact_percent, general
@@ -57,6 +58,7 @@ class LossReport(Reporter):
             yield Section("Breakdown", list(tables))
         if "capital_irb" in total:
             yield Section("Capital", [plots.capital(total), *self.summary.capital(self.results)])
+        yield Section("Economic capital", [loss_tables.beyond_the_mean(total.isel(period=-1))], appendix=True)
 
     def assumptions(self) -> Iterator[str]:
         yield from self.summary.assumptions()
@@ -125,25 +127,33 @@ def tranche_sections(results: xr.Dataset, job: Mapping[str, Any]) -> Iterator[Se
     yield Section("Tranches", parts)
 
 
+def pools_plot(results: xr.Dataset, kind: str) -> Plot:
+    top = _top_level(results)
+    pools, at = top.isel(pool=slice(1, None)), exact_percent(top["level"].item())
+    series = {"On its own": pools["loss_shortfall"]}
+    if "pool_shortfall_contribution" in top:
+        series = {"Its part of the total's": pools["pool_shortfall_contribution"], **series}
+    return plots.largest_amounts("loss_by_pool", f"Each {kind}'s expected shortfall at {at}", series)
+
+
+def contributions_plot(name: str, whose: str, parts: xr.DataArray) -> Plot:
+    title = f"{whose} to the expected shortfall at {exact_percent(parts['level'].item())}"
+    return plots.largest_amounts(name, title, {"": parts})
+
+
 def _sources(results: xr.Dataset, kind: str, holdings: pd.DataFrame) -> Iterator[Part]:
     top, total = _top_level(results), total_of(results).isel(period=-1)
-    at = exact_percent(top["level"].item())
     if "shortfall_contribution" in top:
         parts = top["shortfall_contribution"]
         if kind != "pool":  # Each pool is then also an obligor.
             parts = parts.rename(obligor=kind)
-        title = f"Contributions to the expected shortfall at {at}"
-        yield plots.largest_amounts("contributions", title, {"": parts})
+        yield contributions_plot("contributions", "Contributions", parts)
         table = replace(contributions_table(parts, total, _MAX_LISTED), name="contributions")
         yield with_inputs(table, holdings) if len(holdings) else table
     if results.sizes["pool"] > 2:
-        pools = top.isel(pool=slice(1, None))
-        series = {"On its own": pools["loss_shortfall"]}
-        if "pool_shortfall_contribution" in top:
-            series = {"Its part of the total's": pools["pool_shortfall_contribution"], **series}
-        yield plots.largest_amounts("loss_by_pool", f"Each {kind}'s expected shortfall at {at}", series)
+        yield pools_plot(results, kind)
         if "pool_shortfall_contribution" in top and kind == "pool":
-            yield contributions_table(pools["pool_shortfall_contribution"], total, _MAX_LISTED)
+            yield contributions_table(top["pool_shortfall_contribution"][1:], total, _MAX_LISTED)
     if results.sizes["pool"] > 1:
         yield loss_by_pool(results.isel(period=-1), kind)
 

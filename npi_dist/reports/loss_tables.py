@@ -46,6 +46,17 @@ def loss_over_time(total: xr.Dataset) -> Table:
     return Table("Total loss over time", header, rows, "loss_over_time")
 
 
+def beyond_the_mean(total: xr.Dataset) -> Table:
+    mean, exposure = total["loss_mean"].item(), total["exposure"].item()
+    columns = (estimates(total, name, less=mean) for name in ("quantile", "shortfall"))
+    rows = [
+        [exact_percent(level), *beside_exposure(var, exposure), *beside_exposure(shortfall, exposure)]
+        for level, var, shortfall in zip(total["level"].values, *columns, strict=True)
+    ]
+    header = ["Level", "Quantile less mean", "% of exp.", "Shortfall less mean", "% of exp."]
+    return Table("The VaR (quantile) and the expected shortfall less the expected loss", header, rows, "capital")
+
+
 def contributions_table(parts: xr.DataArray, total: xr.Dataset, most: int) -> Table:
     kind, level = str(parts.dims[0]), parts["level"].item()
     whole = total["loss_shortfall"].sel(level=level).item() or math.nan

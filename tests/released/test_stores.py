@@ -39,6 +39,8 @@ def stores_in_archives():
     return found
 
 
+# The release that wrote each store gave its report these plots and tables.
+REPORT_NAMES = json.loads((ROOT / "tests" / "released" / "report_names.json").read_text())
 STORES = stores_in_archives()
 UNFINISHED = [name for name in STORES if "/unfinished" in name]
 FINISHED = [name for name in STORES if name not in UNFINISHED]
@@ -142,7 +144,8 @@ def test_a_store_opens_shows_and_reports_unchanged_and_reduces_to_the_figures_th
     assert ("Exact engine" if name in EXACT else f"{held.attrs['scenarios']:,} scenarios") in shown.stdout
 
     report = npi_dist.report(store, tmp_path / "tables")
-    assert report.plots
+    assert set(report.plots) >= set(REPORT_NAMES[name]["plots"].split())
+    assert set(report.tables) >= set(REPORT_NAMES[name]["tables"].split())
     assert any(len(table) for table in report.tables.values())
     assert list((tmp_path / "tables").glob("*.csv"))
     assert files_in(store) == files

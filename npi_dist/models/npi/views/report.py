@@ -197,13 +197,21 @@ def _book_sections(results: xr.Dataset, job: Job) -> Iterator[Section]:
     parts = [book_tables.book_terms(total, job["book"]), *distribution_parts(results)]
     yield Section("The book's loss", [*parts, fan(total_of(results))] if results.sizes["period"] > 1 else parts)
     sources: list[Part] = [book_tables.insurers_parts(total)]
+    by_insurer = total["insurer_shortfall_contribution"].sel(level=level)
+    charts: list[Part] = [
+        loss_report.contributions_plot("insurer_contributions", "Insurers' contributions", by_insurer)
+    ]
     if "pool_shortfall_contribution" in results:
         by_deal = results["pool_shortfall_contribution"].sel(level=level)[1:].rename(pool="deal")
         sources.append(replace(contributions_table(by_deal, total, _MAX_EXPOSURES), name="contributions"))
+        charts.append(loss_report.contributions_plot("contributions", "Deals' contributions", by_deal))
+    if results.sizes["pool"] > 2:
+        charts.append(loss_report.pools_plot(results, "deal"))
     yield Section("Where the loss comes from", sources)
     yield from loss_report.tranche_sections(results, job)
     in_full: list[Part] = [
         loss_over_time(total_of(results)),
+        *charts,
         book_tables.TWO_LOSSES,
         loss_by_pool(results.isel(period=-1), "deal"),
     ]
