@@ -11,42 +11,44 @@ from npi_dist.kernels.instructions import greater, lesser
 from npi_dist.kernels.jit import bare_kernel
 from npi_dist.kernels.thinning import Defaults, Indices
 
-_STEPS_A_PERIOD = 4
+_STEPS_A_PERIOD = 4  # A table of more than _CELLS_AT_ONCE has one, to save memory.
 _CELLS_AT_ONCE = 2**20
 
 
 class PeriodGuide(NamedTuple):
     """The range of each kind's thresholds is cut into equal steps, and the guide says where to start looking."""
 
-    rows: Floats  # (kind, 1 + period): the steps to a unit, and the thresholds. The last is infinite.
-    first_place: NDArray[np.uint16]  # (kind, step): no latent variable in this step stops sooner in the row.
+    thresholds: Floats  # (kind, period)
+    steps_per_unit: Floats  # (kind,): steps are counted from the first threshold.
+    first_period: NDArray[np.uint16]  # (kind, step): no latent variable in this step defaults sooner.
 
 
 def period_guide(thresholds: Floats) -> PeriodGuide:
-    """`thresholds`, (kind, period), are finite and never fall. Steps are counted from the first."""
-    steps = _STEPS_A_PERIOD * thresholds.shape[1]
+    """`thresholds`, (kind, period), are finite and never fall."""
+    steps = thresholds.shape[1] * (_STEPS_A_PERIOD if thresholds.size <= _CELLS_AT_ONCE else 1)
     scale = (steps - 1) / np.maximum(thresholds[:, -1] - thresholds[:, 0], 1e-9)
-    first_place, at_once = np.empty((len(thresholds), steps), np.uint16), max(_CELLS_AT_ONCE // steps, 1)
+    first_period, at_once = np.empty((len(thresholds), steps), np.uint16), max(_CELLS_AT_ONCE // steps, 1)
     for start in range(0, len(thresholds), at_once):
         part = thresholds[kinds := slice(start, start + at_once), :-1]
         # The kernel finds a step by the same arithmetic, so a threshold in an earlier step is under the variable.
         step = np.clip((part - part[:, :1]) * scale[kinds, None], 0, steps - 1).astype(np.int64)
         counts = np.bincount((step + steps * np.arange(len(part))[:, None]).ravel(), minlength=len(part) * steps)
-        first_place[kinds] = 1 + counts.reshape(-1, steps).cumsum(axis=1) - counts.reshape(-1, steps)
-    return PeriodGuide(np.column_stack([scale, thresholds[:, :-1], np.full(len(scale), np.inf)]), first_place)
+        first_period[kinds] = counts.reshape(-1, steps).cumsum(axis=1) - counts.reshape(-1, steps)
+    return PeriodGuide(np.ascontiguousarray(thresholds), scale, first_period)
 
 
 @inline
 def _period(guide: PeriodGuide, kind: np.uint32, latent: float) -> np.uint32:
-    """Return the first period whose threshold the variable does not exceed, or else the last."""
-    (rows, first_place), one = guide, np.uint64(1)
-    step = lesser(greater((latent - rows[kind, 1]) * rows[kind, 0], 0.0), first_place.shape[1] - 1.0)
-    place = np.uint64(first_place[kind, np.uint64(np.int64(step))])
+    """Return the first period whose threshold the variable does not exceed. It is taken to be at most the last one."""
+    thresholds, steps_per_unit, first_period = guide
+    latent = lesser(latent, thresholds[kind, np.uint64(thresholds.shape[1] - 1)])
+    step = lesser(greater((latent - thresholds[kind, 0]) * steps_per_unit[kind], 0.0), first_period.shape[1] - 1.0)
+    period = np.uint64(first_period[kind, np.uint64(np.int64(step))])
     # One move nearly always settles it. Adding the comparison avoids a branch that cannot be predicted.
-    place += np.uint64(rows[kind, place] < latent)
-    while rows[kind, place] < latent:
-        place += one
-    return np.uint32(place - one)
+    period += np.uint64(thresholds[kind, period] < latent)
+    while thresholds[kind, period] < latent:
+        period += np.uint64(1)
+    return np.uint32(period)
 
 
 @bare_kernel
@@ -72,7 +74,7 @@ def default_facilities(
     (first_facility, last, kinds), (facilities, scenarios, periods), written = by_facility, out, np.uint64(0)
     for i in range(len(latents)):
         obligor, scenario, latent = defaults.obligor[i], defaults.scenario[i], latents[i]
-        dated_kind, period = -1, np.uint32(0)
+        dated_kind, period = np.int64(-1), np.uint32(0)
         for facility in range(first_facility[obligor], first_facility[obligor + np.uint32(1)]):
             facilities[written], scenarios[written] = facility, scenario
             if guide is not None:

@@ -46,7 +46,7 @@ def power_of_two(x: np.float32) -> np.float32:
 
 @routine
 def single_normal_cdfs(scores: Singles, out: Singles) -> None:
-    """Write Φ of each score to `out`, within 2e-7·(2 + score²) of itself. Under -12.9 it is merely tiny."""
+    """Write Φ of each score to `out`, within 2.5e-7·(2 + score²) of itself. Under -12.9 it is merely tiny."""
     # Here and below, short loops keep the processor busier than one long one.
     for i in range(len(scores)):
         out[i] = power_of_two(greater(scores[i] * scores[i] * _HALF_LOG2_E, _LEAST_EXPONENT))

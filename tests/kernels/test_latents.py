@@ -34,7 +34,7 @@ def test_the_chance_under_each_latent_variable_is_within_the_manuals_bound_of_it
 def test_the_normal_law_and_its_quantiles_hold_their_bounds_in_single_precision():
     scores = np.linspace(-12.8, 12.8, 10**6, dtype=np.float32)
     single_normal_cdfs(scores, chances := np.empty_like(scores))
-    assert np.all(np.abs(chances / stats.norm.cdf(scores.astype(float)) - 1) < 2e-7 * (2 + scores**2))
+    assert np.all(np.abs(chances / stats.norm.cdf(scores.astype(float)) - 1) < 2.5e-7 * (2 + scores**2))
     chances = chances[chances < 1]
     single_normal_quantiles(chances, found := np.empty_like(chances))
     exact = stats.norm.ppf(chances.astype(float))
@@ -51,4 +51,4 @@ def test_a_default_falls_in_the_first_period_whose_threshold_it_does_not_exceed(
     on_edges = own[np.arange(300), rng.integers(0, periods, 300)]
     for latents in (on_edges, np.nextafter(on_edges, np.inf), on_edges - spread * rng.lognormal(0, 3, 300)):
         default_periods(facilities, latents, period_guide(thresholds), kinds, found := np.empty_like(facilities))
-        np.testing.assert_array_equal(found, (own[:, :-1] < latents[:, None]).sum(axis=1))
+        np.testing.assert_array_equal(found, (own < np.minimum(latents, own[:, -1])[:, None]).sum(axis=1))

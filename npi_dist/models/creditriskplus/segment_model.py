@@ -32,7 +32,7 @@ from npi_dist.tally.total import tail_shares
 _BATCH = 250_000  # So many scenarios share a set of binomial tables.
 _CARRIED = 2_000_000  # The survivors and losses of so many segment-scenarios are held from one year to the next.
 # These are nanoseconds on one slow core. They set the default block size, and so the draws.
-_NS_A_FACTOR, _NS_A_FIRST_YEAR, _NS_A_LATER_YEAR, _NS_AN_AMOUNT = 80, 50, 150, 3
+_NS_A_FACTOR, _NS_A_FIRST_YEAR, _NS_A_LATER_YEAR, _NS_AN_AMOUNT = 60, 30, 150, 1.4
 _FINER = 2.0**-6  # Losses and gains may cancel to this far under the smallest of them.
 _COLLATERAL = 1.0  # A leased asset is taken to be worth what is owed on it.
 _SHARES = mixture_shares([1])

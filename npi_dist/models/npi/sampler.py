@@ -22,7 +22,7 @@ from npi_dist.tally.contributions import TailSums
 from npi_dist.tally.tally import Tally, batches
 
 _MAX_BATCH_DEFAULTS = 2**24  # A batch would hold this many defaults if every insurer defaulted wherever one might.
-_MAX_BATCH_LOSSES = 2**24  # A batch holds this many of a book's losses, by scenario and period.
+_MAX_BATCH_LOSSES = 3 * 2**23  # A batch holds at most this many of a book's losses, by scenario and period.
 # A block's fixed cost grows with the deals. Blocks stop shrinking at this many, or it would grow as their square.
 _MAX_COSTED = 50
 _LIKELY_LATENT = -7, 3  # The search among the thresholds is quick within this range.

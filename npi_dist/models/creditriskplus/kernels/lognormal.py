@@ -10,7 +10,7 @@ from npi_dist.kernels.instructions import bits_of, float_of, halves_of, polynomi
 from npi_dist.kernels.jit import bare_kernel
 from npi_dist.kernels.random_bits import fill
 
-_COLUMNS, _ROWS = 64, 32
+_COLUMNS, _ROWS = 64, 16
 _AMOUNTS = _COLUMNS * _ROWS  # This many are drawn at a time, so that they stay in the first-level cache.
 _PAIRS, _TOTALS, _EDGES = _AMOUNTS // 2, _AMOUNTS + _COLUMNS, _COLUMNS + 1
 
@@ -74,8 +74,10 @@ def _accumulate(amounts: Singles, down: Floats, before: Floats) -> None:
 
     The amounts are read as (_ROWS, _COLUMNS), because totals down the columns are vectorised.
     """
-    for i in range(_AMOUNTS):
-        down[i + _COLUMNS] = down[i] + amounts[i]
+    for column in range(_COLUMNS):
+        total = 0.0
+        for row in range(_ROWS):
+            down[(row + 1) * _COLUMNS + column] = total = total + amounts[row * _COLUMNS + column]
     for column in range(_COLUMNS):
         before[column + 1] = before[column] + down[_AMOUNTS + column]
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from npi_dist.arrays import Floats, Integers, Words
 from npi_dist.kernels.callees import inline, routine
-from npi_dist.kernels.instructions import lesser, scratch_rows
+from npi_dist.kernels.instructions import greater, lesser, scratch_rows
 from npi_dist.kernels.jit import kernel
 from npi_dist.kernels.lanes import LANES, filled, load, plus, store, times
 from npi_dist.models.npi.kernels.insurer_defaults import Int32s, Paths
 from npi_dist.models.npi.kernels.intervals import IntervalTable, locate
 
 STRESSES = 6  # There is one for each rating from B to AAA.
-_ONE = np.uint64(1)
+_HALF = np.uint64(32)  # A default's key holds its period in the high half, and its insurer in the low one.
 
 
 class Consortium(NamedTuple):
@@ -31,8 +31,8 @@ class Consortium(NamedTuple):
 
 
 def in_lanes(by_stress: Floats) -> Floats:
-    """Lay out an array, (period, 2, stress), with a lane for each stress."""
-    return np.pad(by_stress, ((0, 0), (0, 0), (0, LANES - STRESSES))).reshape(-1)
+    """Lay out an array, (period, 2, stress), with a lane for each stress and a last period of no loss."""
+    return np.pad(by_stress, ((0, 1), (0, 0), (0, LANES - STRESSES))).reshape(-1)
 
 
 @inline
@@ -52,41 +52,35 @@ def _record_steps(
     steps: Floats,
     rate_powers: Floats,
     loss_powers: Floats,
-    room: tuple[Words, Floats],
+    keys: Words,
 ) -> None:
     """Add each path's steps to `steps`, (period, bin, 2), and to the sums of powers, (period, 4) and (stress, 4).
 
-    A path's defaults are first sorted by period, by insertion. Where each bin has one rate, only the weights' steps are
-    recorded, since the rates' sums follow from them.
+    `steps` has one more period, for defaults that come too late. A path's defaults are first sorted by period, in
+    `keys`. Where each bin has one rate, only the weights' steps are recorded, since the rates' sums follow from them.
     """
-    periods, response = len(steps), consortium.loss_per_step
-    when, size = room
+    periods, response = np.uint64(len(steps) - 1), consortium.loss_per_step
     by_power, is_binned = scratch_rows(4, LANES, np.float64), len(consortium.outcomes) == 0
     for power in range(4):
         store(by_power[power], 0, filled(0.0))
     for path in range(len(paths.weight)):
-        count = np.uint64(0)
-        for default in range(np.uint32(paths.start[path]), np.uint32(paths.start[path + 1])):
-            insurer = np.uint32(paths.insurer[default])
-            dated = default_period[np.uint64(consortium.curve[insurer]), np.uint32(paths.interval[default])]
-            # Adding the comparison avoids a branch that cannot be predicted.
-            when[count], size[count] = dated, consortium.share[insurer]
-            count += np.uint64(dated < periods)
-        if count == 0:
-            continue
-        for step in range(_ONE, count):
-            period, share, place = when[step], size[step], np.uint64(step)
-            while place > 0 and when[place - _ONE] > period:
-                when[place], size[place], place = when[place - _ONE], size[place - _ONE], place - _ONE
-            when[place], size[place] = period, share
+        first = np.uint64(paths.start[path])
+        count = np.uint64(paths.start[path + 1]) - first
+        for step in range(count):
+            insurer, interval = np.uint32(paths.insurer[first + step]), np.uint32(paths.interval[first + step])
+            key = np.uint64(default_period[np.uint64(consortium.curve[insurer]), interval]) << _HALF | insurer
+            # Comparing with all the earlier ones avoids a branch that cannot be predicted.
+            for place in range(step):
+                keys[place], key = lesser(keys[place], key), greater(keys[place], key)
+            keys[step] = key
 
         weight, rate, bin_, lost = paths.weight[path], 0.0, np.uint64(0), filled(0.0)
         for step in range(count):
-            period, new_rate = when[step], lesser(rate + size[step], 1.0)
+            period, new_rate = keys[step] >> _HALF, lesser(rate + consortium.share[np.uint32(keys[step])], 1.0)
             new_bin = np.uint64(locate(consortium.bins, new_rate))
             steps[period, bin_, 0] -= weight
             steps[period, new_bin, 0] += weight
-            if is_binned:
+            if is_binned and period < periods:
                 steps[period, bin_, 1] -= weight * rate
                 steps[period, new_bin, 1] += weight * new_rate
                 _add_powers(rate_powers, period, rate, -weight)
@@ -115,10 +109,10 @@ def tally_default_rates(
     row for each stress's linearised expected loss.
     """
     periods, bins = len(sizes), len(consortium.bins.edges)
-    steps = np.zeros((periods, bins, 2))  # It holds the change in each bin's weight and weighted sum.
+    steps = np.zeros((periods + 1, bins, 2))  # It holds the change in each bin's weight and weighted sum.
     steps[0, 0, 0] = scenarios
-    room = np.empty(len(consortium.share), np.uint64), np.empty(len(consortium.share))
-    _record_steps(paths, default_period, consortium, steps, sums[:periods], sums[periods:], room)
+    keys = np.empty(len(consortium.share), np.uint64)
+    _record_steps(paths, default_period, consortium, steps, sums[:periods], sums[periods:], keys)
 
     values, weights = np.empty(periods * bins), np.empty(periods * bins)
     weight, total = np.zeros(bins), np.zeros(bins)

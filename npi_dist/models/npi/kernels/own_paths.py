@@ -24,11 +24,14 @@ class OwnPaths:
         self._counts = np.bincount(cells, weights, insurers * intervals).astype(np.float64).reshape(insurers, intervals)
 
     def of(self, is_member: Flags) -> Paths:
-        any_default, several = np.zeros((2, len(self._paths.weight)), bool)
+        any_default, several, many = np.zeros((3, len(self._paths.weight)), bool)
         for member in np.flatnonzero(is_member):
+            many |= several & self._defaults[member]
             several |= any_default & self._defaults[member]
             any_default |= self._defaults[member]
-        joint, lone = np.flatnonzero(several), self._counts * is_member[:, None]
+        # Pairs come first, so that the processor can predict the length of the loops over a path's defaults.
+        joint = np.concatenate([np.flatnonzero(several & ~many), np.flatnonzero(many)])
+        lone = self._counts * is_member[:, None]
         start, insurer, interval = (np.empty(len(self._paths.insurer) + 2, np.int32) for _ in range(3))
         _copy_joint(self._paths, joint, is_member, (start, insurer, interval), lone)
         return with_lone_defaults(len(joint), lone, start, insurer, interval)
