@@ -108,7 +108,9 @@ def misses(job, exact, seeds, scenarios, folder):
 def test_a_million_plain_scenarios_allocate_a_thousand_obligors_with_errors_that_cover(tmp_path):
     job = load_job(ROOT / "tests/faults/numbers/contributions.toml").model_dump(exclude_none=True)
     exact = solve(job)[0]["shortfall_contribution"].values
-    relative, standard = misses(job, exact, range(10), 1e6, tmp_path)
+    # All of a seed's misses share that of its shortfall, so ten seeds are too few to measure the coverage.
+    relative, standard = misses(job, exact, range(80), 1e6, tmp_path)
+    relative = relative[:10]
     # The contributions add up to the shortfall, so they cannot keep to a bound that it misses. In one seed it does.
     totals = np.array([npi_dist.open_results(tmp_path / str(seed))["loss_shortfall"].item() for seed in range(10)])
     within = np.abs(totals / exact.sum() - 1) < 0.025
