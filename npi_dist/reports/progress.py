@@ -12,6 +12,7 @@ Show = Callable[[float, str], None]  # It takes the share of the work that is do
 
 _WAITING, _COMPILING = "waiting for workers", "compiling, which only a first run needs"
 _REFRESH_SECONDS = 0.25
+_RATE_SECONDS = 1.0  # Workers end their first blocks together, so an earlier rate would be absurd.
 
 
 class Progress(NamedTuple):
@@ -56,8 +57,8 @@ class Course:
             self._remark = self._remark if earlier else _WAITING
         else:
             started, before = self._since.setdefault(earlier, (time.monotonic(), done))
-            if done > before:
-                rate = (done - before) / max(time.monotonic() - started, 1e-3)
+            if done > before and (seconds := time.monotonic() - started) >= _RATE_SECONDS:
+                rate = (done - before) / seconds
                 self._remark += f": {large(rate)} scenarios/s, {duration((scenarios - done) / rate)} left"
         self._show(self._share, self._remark)
 

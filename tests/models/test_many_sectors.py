@@ -44,7 +44,7 @@ def test_the_tail_is_reached_whether_it_takes_one_sector_or_many(book):
 @pytest.mark.slow
 @pytest.mark.parametrize("book", [(20, 10, 0.001, 0.8), (20, 10, 0.01, 0.5)], ids=str)
 def test_over_300_seeds_the_interval_covers(book):
-    """With 100, intervals that cover as they should would fall under 90% for about one sampler in 40."""
+    """With 100, intervals that cover as they should would fall under 90% for about one sampler in 90."""
     exact = shortfall(*book)
     found, error = estimates(*book, 300, 200_000)
     assert np.mean(np.abs(found - exact) < 1.96 * error) >= 0.9

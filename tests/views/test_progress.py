@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numba
 import pytest
 from name_jobs import copula_job, obligors
@@ -35,3 +37,13 @@ def test_the_bar_says_compiling_only_while_that_lasts(shown):
     with progress.progress_bar():
         assert (double(1), double(2)) == (2, 4)
     assert [remark.split(",")[0] for _, remark in shown] == ["compiling", "waiting for workers"]
+
+
+def test_blocks_that_end_together_give_no_rate(monkeypatch):
+    remarks, clock = [], [0.0]
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    course = progress.Course(lambda _share, remark: remarks.append(remark))
+    for clock[0], done in ((0, 0), (1, 100), (1.001, 200), (3, 300)):
+        course.advance(progress.Progress(done, 1000))
+    assert remarks[2] == "simulating"
+    assert remarks[3].startswith("simulating: 100 scenarios/s")
