@@ -89,8 +89,9 @@ def sample_defaults(
     count = int(rng.binomial(scenarios, candidates.chance))
     insurers = len(last_interval)
     lone = np.zeros((insurers, len(thresholds.edges)))
-    start = np.zeros(count + lone.size + 1, np.int32)
-    insurer, interval = (np.empty(count * insurers + lone.size, np.int32) for _ in range(2))
+    # Little of this is ever touched. As one array it goes back to the system, where three would crowd the heap.
+    start, insurer, interval = np.empty((3, count * insurers + lone.size + 1), np.int32)
+    start[0] = 0
     joint = _sample(new_stream(rng), count, candidates, thresholds, last_interval, lone, start, insurer, interval)
     return with_lone_defaults(joint, lone, start, insurer, interval)
 
